@@ -1,0 +1,20 @@
+"""What the array API standard lacks, and the tuned kernels. Private to bootknife."""
+
+from ._base import Array, Backend, Loop
+from ._lookup import HOST, backend_for, backend_of, import_extra, is_array, is_dask, is_jax
+from ._pytree import pytree, register_pytrees
+
+__all__ = [
+    "HOST",
+    "Array",
+    "Backend",
+    "Loop",
+    "backend_for",
+    "backend_of",
+    "import_extra",
+    "is_array",
+    "is_dask",
+    "is_jax",
+    "pytree",
+    "register_pytrees",
+]

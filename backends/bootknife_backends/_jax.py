@@ -1,0 +1,206 @@
+"""JAX: compiled loops, automatic derivatives and full-precision products."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special
+
+from ._base import Array, Backend, Loop
+
+T = TypeVar("T")
+
+
+@functools.cache
+def _compiled(fn: Callable[..., Any]) -> Any:
+    def call(arrays: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> Any:
+        # By default an accelerator rounds products to TF32 or bfloat16, the user's too.
+        with jax.default_matmul_precision("highest"):
+            return fn(*arrays, **dict(options))
+
+    return jax.jit(call, static_argnums=1)
+
+
+class JaxBackend(Backend):
+    def __init__(self, compiles: bool = True) -> None:
+        # Arrays are made without a device, so that they follow the data's.
+        self.xp, self.device, self.compiles = jnp, None, compiles
+        self.index, self.word = jnp.int32, jnp.uint32
+        self.float = jax.dtypes.canonicalize_dtype(np.float64)
+
+    @property
+    def elements(self) -> int:  # type: ignore[override]
+        return 1 << 19 if jax.default_backend() == "cpu" else 1 << 25
+
+    def _identity(self) -> tuple[Any, ...]:
+        return "jax", self.compiles, self.float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JaxBackend, (self.compiles,)
+
+    def copy(self, x: Array) -> Array:
+        return x
+
+    def concrete(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer)
+
+    def tracing(self) -> bool:
+        return not self.concrete(lax.neg(np.int32(0)))
+
+    def wait(self, x: Array) -> Array:
+        return jax.block_until_ready(x)
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def place(self, x: Array) -> str:
+        placed = self.concrete(x) and x.committed
+        return ", ".join(sorted(map(str, x.devices()))) if placed else ""
+
+    def key_words(self, key: Array) -> Array:
+        """Two words from a JAX key of either kind, or from an integer scalar."""
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.key_data(key)
+        elif key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            key = jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        if key.dtype != jnp.uint32 or key.shape not in ((2,), (4,)):
+            raise ValueError(
+                f"rng must be one JAX key, not an array of shape {key.shape} and type "
+                f"{key.dtype}. Use jax.vmap to run over several keys."
+            )
+        return key if key.shape == (2,) else key[:2] + jnp.uint32(0x9E3779B9) * key[2:]
+
+    def constant(self, value: int) -> Any:
+        return np.uint32(value)
+
+    def wrap(self, x: Array) -> Array:
+        return x
+
+    def mulhilo(self, a: Array, b: Array) -> tuple[Array, Array]:
+        return self.mulhi(a, b), a * b
+
+    def mulhi(self, a: Array, b: Array) -> Array:
+        return lax.mulhi(*jnp.broadcast_arrays(a, b))
+
+    def take(self, x: Array, index: Array, axis: int = 0) -> Array:
+        return jnp.take(x, index, axis=axis, mode="clip")
+
+    def take_along(self, x: Array, index: Array, axis: int) -> Array:
+        return jnp.take_along_axis(x, index, axis=axis, mode="clip")
+
+    def invert(self, order: Array) -> Array:
+        return jnp.zeros(order.size, self.index).at[order].set(self.arange(order.size))
+
+    def count(self, index: Array, size: int) -> Array:
+        zeros = jnp.zeros(size, self.index)
+        return jax.vmap(lambda row: zeros.at[row].add(1, mode="promise_in_bounds"))(index)
+
+    def segment_sum(self, x: Array, owner: Array, size: int) -> Array:
+        return jax.ops.segment_sum(x, owner, size, indices_are_sorted=True)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+    def ndtr(self, z: Array) -> Array:
+        return special.ndtr(z)
+
+    def ndtri(self, p: Array) -> Array:
+        return special.ndtri(p)
+
+    def stop_gradient(self, x: Array) -> Array:
+        return lax.stop_gradient(x)
+
+    def slope(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
+        if not self.compiles:
+            return super().slope(fn, x, step)
+        x, step = jnp.broadcast_arrays(x, step)
+        return jax.jvp(fn, (x,), (step,))[1]
+
+    def bend(self, fn: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
+        if not self.compiles:
+            return super().bend(fn, step)
+        return jax.jvp(lambda x: self.slope(fn, x, step), (0 * step,), (step,))
+
+    def run(self, fn: Callable[..., T], *arrays: Any, **options: Any) -> T:
+        if not self.compiles:
+            return super().run(fn, *arrays, **options)
+        return _compiled(fn)(arrays, tuple(options.items()))
+
+    def batch_size(self, loop: Loop) -> int:
+        # Flat int32 indices would wrap.
+        return max(1, min(super().batch_size(loop), (2**31 - 1) // loop.width))
+
+    def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
+        if not self.compiles:
+            return super().map_batches(fn, loop, start)
+        size = self.batch_size(loop)
+
+        # Recomputing a batch in the backward pass keeps a gradient's memory apart from B.
+        @jax.checkpoint
+        def body(first: Array) -> Array:
+            return fn(start + jnp.minimum(first + self.arange(size), loop.count - 1))
+
+        out = lax.map(body, size * self.arange(-(-loop.count // size)))
+        return out.reshape(-1, *out.shape[2:])[: loop.count]
+
+    def sum_batches(self, fn: Callable[[Array], Array], loop: Loop) -> Array:
+        if not self.compiles:
+            return super().sum_batches(fn, loop)
+        size = self.batch_size(loop)
+        steps, rest = divmod(loop.count - 1, size)
+        body = jax.checkpoint(lambda i: fn(i * size + self.arange(size)))
+        last = fn(steps * size + self.arange(rest + 1))
+        if steps == 0:
+            return last
+        return lax.scan(lambda total, i: (total + body(i), None), last, self.arange(steps))[0]
+
+    def iterate(
+        self, step: Callable[[Any, T], T], state: T, pending: Callable[[T], Array], limit: int
+    ) -> T:
+        if not self.compiles:
+            return super().iterate(step, state, pending, limit)
+        return lax.while_loop(
+            lambda carry: (carry[0] < limit) & jnp.any(pending(carry[1])),
+            lambda carry: (carry[0] + 1, lax.stop_gradient(step(*carry))),
+            (jnp.int32(0), lax.stop_gradient(state)),
+        )[1]
+
+    def each(self, fn: Callable[..., Array], arrays: Sequence[Array]) -> Array:
+        return jax.vmap(fn)(*arrays) if self.compiles else super().each(fn, arrays)
+
+    def generator(self, words: Array) -> Any:
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def can_trace(self, fn: Callable[..., Any], *arrays: Any) -> bool:
+        try:
+            jax.eval_shape(fn, *arrays)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return False
+        return True
+
+    def eager(self) -> Backend:
+        return JaxBackend(compiles=False)
+
+    def over_mesh(self, mesh: Any, fn: Any, job: Any, start: int, count: int) -> Array:
+        """fn(job, start, count=count), with an equal share of the resamples on each device."""
+        share = -(-count // mesh.size)
+        out = self.run(_sharded, job, start, fn=fn, mesh=mesh, share=share)
+        return out[:count]
+
+
+def _sharded(job: Any, start: Array, *, fn: Any, mesh: Any, share: int) -> Array:
+    def local(job: Any, start: Array) -> Array:
+        mine = fn(job, start + share * lax.axis_index(mesh.axis_names), count=share)
+        return lax.all_gather(mine, mesh.axis_names, tiled=True)
+
+    whole = jax.sharding.PartitionSpec()
+    mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+    return jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+        job, start
+    )

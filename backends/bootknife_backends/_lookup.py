@@ -1,0 +1,78 @@
+"""Find an array's backend. A backend loads only once the user has imported its library."""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ._base import Backend
+from ._numpy import NumpyBackend
+from ._pytree import register_pytrees
+
+HOST = NumpyBackend()
+
+
+def _is_instance(x: object, module: str, name: str) -> bool:
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(x, kind)
+
+
+def is_jax(x: object) -> bool:
+    return _is_instance(x, "jax", "Array")
+
+
+def is_dask(x: object) -> bool:
+    return hasattr(type(x), "__dask_graph__")
+
+
+def is_array(x: object) -> bool:
+    """Whether `x` belongs to an array library, as a list or a DataFrame does not."""
+    return (
+        hasattr(type(x), "__array_namespace__")
+        or is_jax(x)
+        or _is_instance(x, "torch", "Tensor")
+        or _is_instance(x, "cupy", "ndarray")
+    )
+
+
+def backend_of(x: Any) -> Backend:
+    if isinstance(x, np.ndarray | np.generic):
+        return HOST
+    if is_jax(x):
+        from ._jax import JaxBackend
+
+        register_pytrees()
+        return JaxBackend()
+    import array_api_compat
+
+    return backend_for(array_api_compat.array_namespace(x), array_api_compat.device(x))
+
+
+def backend_for(xp: Any, device: Any = None) -> Backend:
+    library = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+    if library == "numpy":
+        return HOST
+    if library == "jax":
+        return backend_of(sys.modules["jax"].numpy.zeros(0))
+    if library == "torch":
+        from ._torch import TorchBackend
+
+        return TorchBackend(importlib.import_module("array_api_compat.torch"), device)
+    if library == "cupy":
+        from ._cupy import CupyBackend
+
+        return CupyBackend(importlib.import_module("array_api_compat.cupy"), device)
+    return Backend(xp, device)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which is not installed. "
+            f'Run: pip install "bootknife[{extra}]"'
+        ) from error

@@ -1,0 +1,179 @@
+"""NumPy: fast primitives, a threaded loop over batches, and the choice of the Numba kernels."""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import contextvars
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from . import _threads
+from ._base import Array, Backend, Loop
+
+# Loading Numba takes about as long as this many portable draws.
+LARGE = 20_000_000
+_CALL = 100_000  # the fixed cost of one portable job, in draws
+_SCRATCH = 1 << 25  # floats that all threads may hold at once
+_PACE = 0.05  # seconds
+
+# Whether the innermost running loop belongs to a large job; None outside any loop.
+_large: contextvars.ContextVar[bool | None] = contextvars.ContextVar("large", default=None)
+
+
+@functools.cache
+def _kernels() -> Any:
+    try:
+        from . import _numba
+    except ImportError:
+        return None
+    return _numba
+
+
+class NumpyBackend(Backend):
+    eps = builtins.float(np.finfo(np.float64).eps)
+
+    def __init__(self) -> None:
+        super().__init__(np)
+        self.spent = 0  # draws that this process has made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _host, ()
+
+    def asarray(self, x: Any, dtype: Any = None) -> Array:
+        return np.asarray(x, dtype=dtype)
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def contiguous(self, x: Array) -> Array:
+        return np.ascontiguousarray(x)
+
+    def concat_rows(self, blocks: Iterable[Array], rows: int) -> Array:
+        out, at = None, 0
+        for block in blocks:
+            out = np.empty((rows, block.shape[1])) if out is None else out
+            out[at : at + len(block)] = block
+            at += len(block)
+        return out
+
+    def take(self, x: Array, index: Array, axis: int = 0) -> Array:
+        return x.take(index, axis=axis)
+
+    def invert(self, order: Array) -> Array:
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(order.size)
+        return inverse
+
+    def count(self, index: Array, size: int) -> Array:
+        rows = index.shape[0]
+        flat = (index + size * np.arange(rows)[:, None]).ravel()
+        return np.bincount(flat, minlength=rows * size).reshape(rows, size)
+
+    def segment_sum(self, x: Array, owner: Array, size: int) -> Array:
+        return np.add.reduceat(x, np.searchsorted(owner, np.arange(size)), axis=0)
+
+    def ndtr(self, z: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr(z)
+
+    def ndtri(self, p: Array) -> Array:
+        from scipy.special import ndtri
+
+        return ndtri(p)
+
+    def t_quantile(self, p: Array, dof: Array) -> Array:
+        from scipy.special import stdtrit
+
+        return stdtrit(dof, p)
+
+    def kernel(self, name: str) -> Callable[..., Any] | None:
+        # Kernels with whole-number results also serve small jobs, once enough of those have
+        # run to pay for loading Numba. The others round differently from NumPy, so their use
+        # depends on the job alone: a repeated call gives the same bits.
+        large = _large.get()
+        if not (large or self.spent >= LARGE) or _kernels() is None:
+            return None
+        return _kernels().EXACT.get(name) or (_kernels().ROUNDED.get(name) if large else None)
+
+    @property
+    def gathers(self) -> int:  # type: ignore[override]
+        return 0 if self.kernel("products") else 1
+
+    def _is_large(self, loop: Loop) -> bool:
+        return bool(_large.get()) or (loop.total or loop.count) * loop.width >= LARGE
+
+    def _fitting(self, loop: Loop) -> int:
+        if self._is_large(loop) and _kernels() is not None:
+            # Tuned counts take a byte each, so more of them fit in the cache.
+            size = max(8 * self.elements // (loop.width * loop.cost), loop.least)
+            return size - size % 4 if size > 4 else size
+        return super()._fitting(loop)
+
+    @contextlib.contextmanager
+    def _running(self, loop: Loop) -> Iterator[None]:
+        large, outermost = self._is_large(loop), _large.get() is None
+        self.spent += loop.count * loop.width + _CALL
+        token = _large.set(large)
+        try:
+            if outermost and (large or (loop.workers or 1) > 1):
+                with _threads.single_threaded_blas():
+                    yield
+            else:
+                yield
+        finally:
+            _large.reset(token)
+
+    def _workers(self, loop: Loop, size: int) -> int:
+        if _large.get() is not None:
+            return 1
+        if loop.workers is not None:
+            return loop.workers
+        if not self._is_large(loop):
+            return 1
+        return min(_threads.cores(), max(2, _SCRATCH * 8 // (size * loop.width * loop.cost)))
+
+    def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
+        most = self.batch_size(loop)
+        workers = self._workers(loop, most)
+        size = 1 if loop.paced and loop.batch is None else most
+        lock, taken, out = threading.Lock(), 0, None
+
+        def work() -> bool:
+            nonlocal taken, size, out
+            with lock:
+                first, stop = taken, min(taken + size, loop.count)
+                taken = stop
+            if first == stop:
+                return False
+            began = time.perf_counter()
+            values = fn(np.arange(start + first, start + stop))
+            with lock:
+                if out is None:
+                    out = np.empty((loop.count, *values.shape[1:]), values.dtype)
+                if time.perf_counter() - began < _PACE:
+                    size = min(4 * size, most)
+                if loop.tick:
+                    loop.tick(stop - first)
+            out[first:stop] = values
+            return True
+
+        with self._running(loop):
+            _threads.share(work, min(workers, -(-loop.count // size)))
+        return out
+
+    def sum_batches(self, fn: Callable[[Array], Array], loop: Loop) -> Array:
+        with self._running(loop):
+            return super().sum_batches(fn, loop)
+
+
+def _host() -> Backend:
+    from ._lookup import HOST
+
+    return HOST

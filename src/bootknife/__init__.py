@@ -1,0 +1,77 @@
+"""How sure am I of this number? Bootstrap intervals and tests on NumPy, JAX, PyTorch and CuPy."""
+
+from . import stats
+from ._bootstrap import bootstrap
+from ._checks import BootknifeWarning, Status
+from ._draw import draw_indices, draw_weights
+from ._expansion import Expansion, expansion
+from ._jackknife import JackknifeResult, jackknife
+from .data._formula import formula
+from .data._inputs import independent, labels, paired, tallied
+from .draws._batch import Draws
+from .results._bootstrap import BootstrapResult
+from .results._jackknife_after import JackknifeAfterBootstrap
+from .results._layout import Interval
+from .samplers._balanced import Balanced
+from .samplers._base import Sampler
+from .samplers._block_length import block_length
+from .samplers._blocks import CircularBlock, MovingBlock, Stationary
+from .samplers._bootknife import Bootknife
+from .samplers._exact import Exact
+from .samplers._independent_weights import Bayesian, Poisson
+from .samplers._locally_balanced import BalancedDistance, LocallyBalanced
+from .samplers._ordinary import Ordinary, Subsample
+from .samplers._parametric import Parametric
+from .samplers._residual import Residual, Wild
+from .samplers._smoothed import Smoothed
+from .stats._base import Estimator, Statistic
+from .stats._rows import ResampleError
+from .stats._user import batched, from_means, weighted
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Balanced",
+    "BalancedDistance",
+    "Bayesian",
+    "Bootknife",
+    "BootknifeWarning",
+    "BootstrapResult",
+    "CircularBlock",
+    "Draws",
+    "Estimator",
+    "Exact",
+    "Expansion",
+    "Interval",
+    "JackknifeAfterBootstrap",
+    "JackknifeResult",
+    "LocallyBalanced",
+    "MovingBlock",
+    "Ordinary",
+    "Parametric",
+    "Poisson",
+    "ResampleError",
+    "Residual",
+    "Sampler",
+    "Smoothed",
+    "Stationary",
+    "Statistic",
+    "Status",
+    "Subsample",
+    "Wild",
+    "batched",
+    "block_length",
+    "bootstrap",
+    "draw_indices",
+    "draw_weights",
+    "expansion",
+    "formula",
+    "from_means",
+    "independent",
+    "jackknife",
+    "labels",
+    "paired",
+    "stats",
+    "tallied",
+    "weighted",
+]

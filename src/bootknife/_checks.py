@@ -1,0 +1,92 @@
+"""Errors, warnings, and the status that stands in for them under a trace."""
+
+import enum
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
+
+from bootknife_backends import Array, Backend
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+class BootknifeWarning(UserWarning):
+    """An answer was given, but something about it needs attention."""
+
+
+class Status(enum.IntFlag):
+    """What went wrong in traced code, which cannot raise on values.
+
+    Every flag but ``NONFINITE_REPLICATES`` makes the whole result NaN.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.Status(int(bk.bootstrap([1, 2, 4], "mean", rng=1).status)) == bk.Status.OK
+    True
+    """
+
+    OK = 0
+    NONFINITE_DATA = 1
+    BAD_WEIGHTS = 2
+    BAD_LABELS = 4
+    OUTSIDE_SUPPORT = 8
+    RANK_DEFICIENT = 16
+    UNDEFINED_ESTIMATE = 32
+    NONFINITE_REPLICATES = 64
+
+
+def warn(message: str, category: type[Warning] = BootknifeWarning) -> None:
+    """Warn at the first line outside this package."""
+    import inspect
+
+    frame, level, here = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(here):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(be: Backend, ok: Array, flag: Status, message: str | Callable[[], str]) -> Array:
+    """Raise unless all of `ok` holds. Under a trace, return `flag` where it fails instead."""
+    ok = be.xp.all(ok)
+    if not be.concrete(ok):
+        return be.ints(~ok) * int(flag)
+    if not ok:
+        raise ValueError(message if isinstance(message, str) else message())
+    return 0
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if not (float(value) >= least and float(value).is_integer()):
+        raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def optional_number(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in options:
+        known = ", ".join(repr(option) for option in options)
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {known}.")
+    return value.lower()
+
+
+def tail_levels(confidence_level: Any, alternative: str) -> tuple[float, ...]:
+    """The levels of the endpoints that are finite."""
+    if not isinstance(confidence_level, numbers.Real):
+        raise TypeError(f"confidence_level must be a Python number, not {confidence_level!r}.")
+    level = float(confidence_level)
+    if not 0 < level < 1:
+        hint = f"{level / 100:g}" if 1 < level < 100 else "0.95, say"
+        raise ValueError(f"confidence_level={level:g} must lie between 0 and 1. Use {hint}.")
+    return {
+        "two-sided": ((1 - level) / 2, (1 + level) / 2),
+        "less": (level,),
+        "greater": (1 - level,),
+    }[choice("alternative", alternative, ALTERNATIVES)]

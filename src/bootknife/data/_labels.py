@@ -1,0 +1,107 @@
+"""Turn labels of any type into codes."""
+
+from __future__ import annotations
+
+import hashlib
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, backend_of, is_array
+
+from . import _frames
+from ._columns import host_values
+
+
+class Coded(NamedTuple):
+    codes: Array  # of each row
+    levels: Array  # the label of each code, sorted
+
+
+def to_host(x: Any, name: str) -> Any:
+    if not is_array(x) or isinstance(x, np.ndarray):
+        return x
+    be = backend_of(x)
+    if not be.concrete(x):
+        fix = "Pass a NumPy array" if name == "counts" else "Wrap it in bk.labels(codes, sizes=...)"
+        raise TypeError(f"{name} is traced, but its sizes must be known when tracing. {fix}.")
+    return be.to_host(x)
+
+
+def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
+    """One column of labels on the host, and where it has gaps."""
+    frame = _frames.as_frame(x)
+    null = False
+    if frame is not None and not _frames.is_table(frame):
+        x, null = _frames.label_values(frame)
+    values, missing = host_values(to_host(x, name), name, numeric=False)
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the sample has {n} rows. "
+            "Give one label for each row."
+        )
+    return values, missing | null
+
+
+def factorize(values: Array) -> Coded:
+    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 4 * values.size:
+        present = np.bincount(values.astype(np.int64, copy=False)) > 0
+        return Coded((present.cumsum() - 1)[values], present.nonzero()[0])
+    if values.dtype != object:
+        levels, codes = np.unique(values, return_inverse=True)
+        return Coded(codes, levels)
+    seen: dict[Any, int] = {}
+    codes = np.fromiter((seen.setdefault(v, len(seen)) for v in values), np.int64, values.size)
+    ordered = sort_levels(list(seen))
+    rank = np.empty(len(seen), np.int64)
+    rank[[seen[level] for level in ordered]] = np.arange(len(seen))
+    return Coded(rank[codes], np.fromiter(ordered, object, len(seen)))
+
+
+def sort_levels(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=repr)
+
+
+def level_list(levels: Array) -> list[Any]:
+    # As Python objects, dates with nanoseconds would turn into integers.
+    return list(levels) if levels.dtype.kind in "mM" else levels.tolist()
+
+
+def factorize_columns(columns: Sequence[Array]) -> Coded:
+    """Codes for the combinations that occur. A level of several columns is a tuple."""
+    each = [factorize(column) for column in columns]
+    if len(each) == 1:
+        return each[0]
+    codes = each[0].codes
+    for coded in each[1:]:
+        codes = factorize(codes * len(coded.levels) + coded.codes).codes
+    example = np.empty(codes.max() + 1, np.int64)
+    example[codes] = np.arange(codes.size)
+    tuples = zip(*(level_list(c.levels[c.codes[example]]) for c in each), strict=True)
+    return Coded(codes, np.fromiter(tuples, object, example.size))
+
+
+def _stable_id(label: Any) -> int:
+    if isinstance(label, tuple):
+        label = repr([_stable_id(item) for item in label])
+    elif isinstance(label, np.datetime64 | np.timedelta64):
+        return int(label.astype(label.dtype.str[:3] + "[ns]").astype(np.int64)) % 2**64
+    elif isinstance(label, numbers.Real) and float(label).is_integer():
+        return int(label) % 2**64  # type: ignore[call-overload]
+    return int.from_bytes(hashlib.blake2b(str(label).encode(), digest_size=8).digest(), "little")
+
+
+def stable_ids(levels: Array) -> Array:
+    """64 bits for each label that are the same in every partition and process."""
+    if levels.dtype.kind in "iub":
+        return levels.astype(np.uint64)
+    return np.fromiter(map(_stable_id, level_list(levels)), np.uint64, len(levels))
+
+
+def id_words(ids: Array) -> Array:
+    return np.stack([ids & 0xFFFFFFFF, ids >> 32]).astype(np.int64)

@@ -1,0 +1,123 @@
+"""Runs of neighbouring items, and arithmetic within each run."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+
+class Segments:
+    """Consecutive, non-empty runs along an axis. Their sizes are known on the host."""
+
+    def __init__(self, be: Backend, sizes: Any) -> None:
+        self.be = be
+        self.sizes = np.asarray(sizes, np.int64)
+        self.count = self.sizes.size
+        self.bounds = np.zeros(self.count + 1, np.int64)
+        self.sizes.cumsum(out=self.bounds[1:])
+        self.total = int(self.bounds[-1])
+        self.longest = int(self.sizes.max())
+        self.equal = self.longest * self.count == self.total
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Segments)
+            and self.be == other.be
+            and np.array_equal(self.sizes, other.sizes)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.count, self.total, self.longest))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Segments, (self.be, self.sizes)
+
+    def tile(self, times: int) -> Segments:
+        return Segments(self.be, np.tile(self.sizes, times))
+
+    @cached_property
+    def host_owner(self) -> Array:
+        return np.repeat(np.arange(self.count), self.sizes)
+
+    def owner(self) -> Array:
+        """The segment of each item."""
+        be = self.be
+        if self.equal:
+            return be.arange(self.total) // self.longest
+        return be.asarray(self.host_owner, be.index)
+
+    def starts(self) -> Array:
+        return self.be.asarray(self.bounds[:-1], self.be.index)
+
+    def lengths(self) -> Array:
+        return self.be.asarray(self.sizes, self.be.index)
+
+    def ranks(self) -> Array:
+        """Each item's position within its segment."""
+        return self.be.arange(self.total) - self.spread(self.starts())
+
+    def spread(self, y: Array, axis: int = 0) -> Array:
+        """Give each item its segment's value. With one segment, broadcasting does that."""
+        return y if self.count == 1 else self.be.take(y, self.owner(), axis)
+
+    def _folded(self, x: Array, axis: int) -> Array:
+        shape = (*x.shape[:axis], self.count, self.longest, *x.shape[axis + 1 :])
+        return self.be.xp.reshape(x, shape)
+
+    def sum(self, x: Array, axis: int = 0) -> Array:
+        be, xp = self.be, self.be.xp
+        if self.count == self.total:
+            return x
+        if self.equal:
+            return xp.sum(self._folded(x, axis), axis=axis + 1)
+        sums = be.segment_sum(xp.moveaxis(x, axis, 0), self.owner(), self.count)
+        return xp.moveaxis(sums, 0, axis)
+
+    def mean(self, x: Array, axis: int = 0) -> Array:
+        sizes = self.be.floats(self.lengths())
+        return self.sum(x, axis) / self.be.xp.reshape(sizes, (-1,) + (1,) * (x.ndim - axis - 1))
+
+    def max(self, x: Array) -> Array:
+        be, xp = self.be, self.be.xp
+        if self.equal:
+            return xp.max(self._folded(x, 0), axis=1)
+        here, first, shift = be.arange(self.total), self.spread(self.starts()), 1
+        while shift < self.longest:
+            x, shift = xp.maximum(x, be.take(x, xp.maximum(here - shift, first))), 2 * shift
+        return be.take(x, self.starts() + self.lengths() - 1)
+
+    def argsort(self, keys: Array, stable: bool = True) -> Array:
+        """Sort within each segment, along the last axis."""
+        be, xp = self.be, self.be.xp
+        order = xp.argsort(keys, axis=-1, stable=stable)
+        if self.count > 1:
+            by_segment = xp.argsort(be.take(self.owner(), order), axis=-1, stable=True)
+            order = be.take_along(order, by_segment, order.ndim - 1)
+        return be.ints(order)
+
+    def products(self, weights: Array, features: Array) -> Array:
+        """Σ w·f in each segment: (batch, n) and (k, n) give (batch, count, k)."""
+        be, xp = self.be, self.be.xp
+        tuned = be.kernel("products")
+        if tuned and (sums := tuned(weights, features, self.bounds)) is not None:
+            return sums
+        weights = be.floats(weights)
+        if self.count == 1:
+            return be.matmul(weights, features.T)[:, None, :]
+        if self.equal:
+            left = xp.permute_dims(self._folded(weights, 1), (1, 0, 2))
+            right = xp.permute_dims(self._folded(features, 1), (1, 2, 0))
+            return xp.permute_dims(be.matmul(left, right), (1, 0, 2))
+        columns = [self.sum(weights * features[j, :], 1) for j in range(features.shape[0])]
+        return xp.stack(columns, axis=-1)
+
+    def combinations(self, coefficients: Array, features: Array) -> Array:
+        """Σ c·f with each segment's own c: (batch, count, k) and (k, n) give (batch, n)."""
+        if self.count == 1:
+            return self.be.matmul(coefficients[:, 0, :], features)
+        terms = range(features.shape[0])
+        return sum(self.spread(coefficients[..., j], 1) * features[j, :] for j in terms)

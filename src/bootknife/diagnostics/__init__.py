@@ -1,0 +1,1 @@
+"""Estimates that go back to the resamples: better bias, and the errors of a bootstrap."""

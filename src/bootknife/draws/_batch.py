@@ -1,0 +1,111 @@
+"""A batch of resamples of one sample, in whichever form is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from bootknife_backends import Array
+
+from ..data._design import Design
+from ..data._segments import Segments
+
+
+class Draws:
+    """A batch of resamples, given as weights, as the units drawn, or as new data.
+
+    Parameters
+    ----------
+    design : Design
+        The sample's ``part.design``.
+    weights : array of shape (batch, units)
+        How much each unit counts in each resample. Integers are counts.
+    indices : array of shape (batch, slots)
+        The units drawn, in order of group and then of draw.
+    data : sequence of arrays of shape (batch, rows, ...)
+        New values for each of the sample's arrays, or None for one that stays.
+    slots : Segments
+        How many units each group draws, if that is the same in every resample. With
+        `indices` the default is as many as it has.
+
+    Examples
+    --------
+    See `Sampler`.
+    """
+
+    omitted: Array | None = None  # the unit that the bootknife left out of each stratum
+    numbers: Array | None = None  # which resamples these are
+    inflation: Array | None = None  # by group: the sample's size over a smaller resample's
+
+    def __init__(
+        self,
+        design: Design,
+        *,
+        weights: Array | None = None,
+        indices: Array | None = None,
+        data: Sequence[Array | None] | None = None,
+        slots: Segments | None = None,
+    ) -> None:
+        self.design, self.be, self.data = design, design.be, data
+        self._weights, self._indices = weights, indices
+        self.slots = slots or (None if indices is None and data is None else design.groups)
+
+    @classmethod
+    def observed(cls, design: Design, times: int = 1) -> Draws:
+        """The sample itself."""
+        weights = design.be.xp.broadcast_to(design.observed(), (times, design.n))
+        return Draws(design, weights=weights, slots=None if design.tally else design.groups)
+
+    @classmethod
+    def without(cls, design: Design, deleted: Array, per_group: Array) -> Draws:
+        """The sample less its `deleted` units, of which each group has `per_group`."""
+        be = design.be
+        slots = None if design.tally else Segments(be, design.groups.sizes - per_group)
+        return Draws(design, weights=design.observed() - be.ints(deleted), slots=slots)
+
+    @property
+    def size(self) -> int:
+        known = [self._weights, self._indices, *(self.data or ())]
+        return next(x.shape[0] for x in known if x is not None)
+
+    @property
+    def weights(self) -> Array:
+        """(batch, units), of any real type."""
+        if self._weights is None:
+            self._weights = self.count()
+        return self._weights
+
+    @property
+    def indices(self) -> Array:
+        """(batch, slots). Only a batch with `slots` has them."""
+        if self._indices is None:
+            self._indices = self.enumerate()
+        return self._indices
+
+    @property
+    def whole(self) -> bool:
+        """Whether the weights are counts, so that a resample is a list of rows."""
+        if self.slots is not None:
+            return True
+        return not self.be.xp.isdtype(self.weights.dtype, "real floating")
+
+    def count(self) -> Array:
+        if self.data is not None:
+            return Draws.observed(self.design, self.size).weights
+        return self.be.count(self.indices, self.design.n)
+
+    def enumerate(self) -> Array:
+        """Each unit as often as it was drawn."""
+        assert self.slots is not None
+        ends = self.be.cumsum(self.weights, 1)[:, 1:]
+        return self.be.cumsum(self.be.count(ends, self.slots.total + 1), 1)[:, 1:-1]
+
+    def totals(self) -> Array:
+        """The weight of each group, broadcastable to (batch, groups)."""
+        be = self.be
+        if self.slots is not None:
+            return be.floats(self.slots.lengths())[None, :]
+        return self.design.groups.products(self.weights, be.full((1, self.design.n), 1.0))[..., 0]
+
+    def sums(self, features: Array) -> Array:
+        """Σ weight·feature in each group: (k, units) gives (batch, groups, k)."""
+        return self.design.groups.products(self.weights, features)

@@ -1,0 +1,98 @@
+"""Draws with replacement within strata."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from bootknife_backends import Array
+
+from ..data._design import Design
+from ..data._segments import Segments
+from ._batch import Draws
+from ._key import Key, Use
+
+# Above this many units, one word would favour some of them by more than one part in 1,000.
+ONE_WORD = 1 << 22
+
+
+def below(key: Key, b: Array, n: int, spans: Array, wide: bool) -> Array:
+    """`n` whole numbers for each resample, uniform below `spans`."""
+    be = key.be
+    words, spans = key.grid(b, n, Use.INDEX), be.words(spans)
+    if not wide:
+        return be.ints(be.mulhi(words, spans))
+    high, low = be.mulhilo(words, spans)
+    carry = be.wrap(low + be.mulhi(key.grid(b, n, Use.INDEX, 1), spans)) < low
+    return be.ints(high) + be.ints(carry)
+
+
+class Request(NamedTuple):
+    """What a tuned kernel needs to draw a batch. Bounds are on the host."""
+
+    key: Array
+    purpose: int
+    b: Array
+    units: Array
+    slots: Array
+    nesting: Array
+    omitted: Array | None
+    wide: bool
+    density: float
+
+
+class Multinomial(Draws):
+    """`takes` draws from each stratum, without the stratum's `omitted` unit if it has one.
+
+    An `omitted` entry is a position within the stratum. One past its end omits nothing.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        key: Key,
+        b: Array,
+        takes: Segments | None = None,
+        omitted: Array | None = None,
+    ) -> None:
+        super().__init__(design, slots=design.groups if takes is None else design.merged(takes))
+        self.key, self.b, self.omitted = key, b, omitted
+        self.takes = takes or design.strata
+        self.wide = design.strata.longest > ONE_WORD
+
+    @property
+    def size(self) -> int:
+        return self.b.shape[0]
+
+    def _tuned(self, name: str, *more: Array) -> Array | None:
+        kernel, strata = self.be.kernel(name), self.design.strata
+        if kernel is None:
+            return None
+        density = 1.0 if self.takes is strata else (self.takes.sizes / strata.sizes).max()
+        bounds = strata.bounds, self.takes.bounds, self.design.nesting.bounds
+        where = self.key.words, self.key.purpose(Use.INDEX), self.b
+        return kernel(Request(*where, *bounds, self.omitted, self.wide, density), *more)
+
+    def enumerate(self) -> Array:
+        if (tuned := self._tuned("multinomial_indices")) is not None:
+            return tuned
+        be, strata, takes = self.be, self.design.strata, self.takes
+        spans = strata.lengths()
+        if self.omitted is not None:
+            spans = be.xp.clip(spans - 1, min=1)
+        drawn = below(self.key, self.b, takes.total, takes.spread(spans), self.wide)
+        if self.omitted is not None:
+            drawn = drawn + be.ints(drawn >= takes.spread(self.omitted, 1))
+        return drawn if strata.count == 1 else drawn + takes.spread(strata.starts())
+
+    def count(self) -> Array:
+        tuned = self._tuned("multinomial_counts")
+        return super().count() if tuned is None else tuned
+
+    def sums(self, features: Array) -> Array:
+        if self._weights is None:
+            if (tuned := self._tuned("multinomial_sums", features)) is not None:
+                return tuned
+            if features.shape[0] <= self.be.gathers and self.slots and self.slots.equal:
+                gathered = self.slots.sum(self.be.take(features, self.indices, 1), 2)
+                return self.be.xp.permute_dims(gathered, (1, 2, 0))
+        return super().sums(features)

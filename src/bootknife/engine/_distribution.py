@@ -1,0 +1,115 @@
+"""The distribution of replicates, for each group and component."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from bootknife_backends import Array, Backend
+
+
+class Distribution:
+    """(B, groups, K) values. Those that are not finite are left out, and callers report them."""
+
+    def __init__(self, be: Backend, values: Array, probabilities: Array | None = None) -> None:
+        xp = be.xp
+        self.be, self.values, self.probabilities = be, values, probabilities
+        self.finite = xp.isfinite(values)
+        self.count = be.floats(xp.count_nonzero(self.finite, axis=0))
+        self.total = self.count if probabilities is None else self._add(1.0)
+
+    def _add(self, x: Array) -> Array:
+        if self.probabilities is not None:
+            x = x * self.probabilities[:, None, None]
+        return self.be.xp.sum(self.be.xp.where(self.finite, x, 0.0), axis=0)
+
+    def expect(self, x: Array) -> Array:
+        return self._add(self.be.floats(x)) / self.total
+
+    @cached_property
+    def _origin(self) -> Array:
+        """A value near the others. Sums about it keep their digits."""
+        return self.be.stop_gradient(self.expect(self.values))
+
+    @cached_property
+    def _offset(self) -> Array:
+        return self.expect(self.values - self._origin)
+
+    def mean_less(self, x: Array) -> Array:
+        return (self._origin - x) + self._offset
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self.be.xp.where(self.finite, (self.values - self._origin) - self._offset, 0.0)
+
+    @cached_property
+    def std(self) -> Array:
+        variance = self.expect(self.deviations**2)
+        if self.probabilities is None:
+            variance = variance * self.count / (self.count - 1)
+        return self.be.xp.sqrt(variance)
+
+    def tolerance(self, x: Array) -> Array:
+        """How far from `x` a value may lie and still be a tie."""
+        be, xp = self.be, self.be.xp
+        return be.eps * 8 * xp.abs(x) + be.eps**0.6 * xp.where(self.count > 1, self.std, 0.0)
+
+    def below(self, x: Array, tie: float = 0.5) -> Array:
+        """1 for each value below `x`, and `tie` for each that differs from it only by rounding."""
+        be, margin = self.be, self.tolerance(x)
+        strict, weak = self.values < x - margin, self.values <= x + margin
+        return (1 - tie) * be.floats(strict) + tie * be.floats(weak)
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array | None]:
+        be, xp = self.be, self.be.xp
+        values = xp.where(self.finite, self.values, xp.inf)
+        if self.probabilities is None:
+            return xp.sort(values, axis=0, stable=False), None
+        order = xp.argsort(values, axis=0, stable=False)
+        mass = be.cumsum(be.take(self.probabilities, order), 0)[1:, ...] / self.total
+        return be.take_along(values, order, 0), mass
+
+    def prepare(self) -> Distribution:
+        """Do now what would otherwise be cached from inside a traced loop."""
+        _ = self._sorted
+        if self.be.compiles:
+            _ = self.std
+        return self
+
+    def quantile(self, level: Array) -> Array:
+        """Order statistic (B + 1)·level, interpolated; with probabilities, the inverse CDF."""
+        be, xp, (ordered, mass) = self.be, self.be.xp, self._sorted
+        valid = ~xp.isnan(level) & (self.count > 0)
+        level, last = xp.where(valid, level, 0.0), xp.clip(self.count - 1, min=0.0)
+        if mass is None:
+            rank = xp.minimum(xp.clip((self.count + 1) * level - 1, min=0.0), last)
+        else:
+            before = mass[None, ...] < level[:, None, ...] * (1 - 64 * be.eps)
+            rank = xp.minimum(be.floats(xp.count_nonzero(before, axis=1)), last)
+        floor = xp.floor(rank)
+        low, high = (be.take_along(ordered, be.ints(r), 0) for r in (floor, xp.ceil(rank)))
+        return xp.where(valid, low + (high - low) * (rank - floor), xp.nan)
+
+    def sparsity(self, level: Array) -> Array:
+        """The slope of the quantile function, taken over about ±0.3 on the normal scale."""
+        be, xp = self.be, self.be.xp
+        edge = 1 / (self.count + 1)
+        z = be.ndtri(xp.minimum(xp.maximum(level, 2 * edge), 1 - 2 * edge))
+        rise = self.quantile(be.ndtr(z + 0.3)) - self.quantile(be.ndtr(z - 0.3))
+        return rise / 0.6 / normal_density(be, z)
+
+    def noise(self, level: Array) -> Array:
+        """Each value's effect on the quantile, times B: (B, L, groups, K)."""
+        under = self.values[:, None, ...] <= self.quantile(level)
+        return -self.sparsity(level) * self.be.floats(under)
+
+    def needed(self, level: Array) -> Array:
+        """The B that would reach `level`, or 0 if this one does. Equal values reach any."""
+        xp, ordered = self.be.xp, self._sorted[0]
+        tail = xp.clip(xp.minimum(level, 1 - level), min=1e-9) * (1 + 1e-6)
+        short = ((self.count + 1) * tail < 1) & (ordered[0, ...] < ordered[-1, ...])
+        return xp.max(xp.where(short & (self.probabilities is None), xp.ceil(1 / tail - 1), 0.0))
+
+
+def normal_density(be: Backend, z: Array) -> Array:
+    return 0.3989422804014327 * be.xp.exp(-z * z / 2)

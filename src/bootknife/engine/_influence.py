@@ -1,0 +1,150 @@
+"""Influence values, and the three numbers that BCa and expanded intervals take from them.
+
+u is a unit's effect on the statistic per unit of its weight, less its stratum's mean: U/n in the
+papers. Σu² is the statistic's variance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..data._design import Design
+from ..draws._batch import Draws
+from ..samplers._base import Sampler
+from ..stats._base import Estimator
+from ._recipe import Recipe
+
+# In larger samples the jackknife equals the derivative, but loses its digits to rounding.
+_JACKKNIFE_UNITS = 1000
+
+
+class Shape(NamedTuple):
+    """Each is (groups, K)."""
+
+    acceleration: Array
+    dof: Array  # Satterthwaite's
+    widening: Array  # c, which undoes a narrow sampler
+
+
+class Influence(NamedTuple):
+    values: list[Array] | None  # (units, K) for each sample; None after a grouped jackknife
+    variances: list[Array]  # Σu² in each stratum of each sample
+    skew: Array  # Σu³
+
+
+def from_gradient(estimator: Estimator) -> list[Array]:
+    slopes = estimator.gradient(estimator.observed())
+    return [
+        p.design.centred(u[0, ...]) for p, u in zip(estimator.sample.parts, slopes, strict=True)
+    ]
+
+
+def from_jackknife(design: Design, left_out: Array) -> Array:
+    n = design.observations
+    return -design.centred(left_out) * design.by_stratum((n - 1) / n)[:, None]
+
+
+def unit_influence(estimator: Estimator) -> list[Array]:
+    """From the derivative if there is one, else from the full jackknife."""
+    if estimator.has_gradient:
+        return from_gradient(estimator)
+    parts = enumerate(estimator.sample.parts)
+    return [from_jackknife(part.design, estimator.leave_one_out(p)) for p, part in parts]
+
+
+def _grouped(estimator: Estimator, p: int, limit: int) -> tuple[Array, Array]:
+    """Delete at most `limit` random blocks, each spread evenly over the strata (Kott, 2001)."""
+    be, xp, design = estimator.be, estimator.be.xp, estimator.sample.parts[p].design
+    groups, strata = design.groups, design.strata
+    depth = -(-groups.sizes // limit)
+    blocks, owner = groups.sizes // depth, groups.host_owner
+    depth = depth * (groups.sizes > 1)
+    # A fixed seed: the blocks must only be unrelated to the order of the data.
+    shuffled = np.argsort(strata.host_owner + np.random.default_rng(0).random(design.n))
+    place = shuffled - groups.bounds[owner]
+    block = be.asarray(
+        np.where(place < (blocks * depth)[owner], place % blocks[owner], -1), be.index
+    )
+    last = be.asarray(blocks - 1, be.index)
+
+    def batch(j: Array) -> Array:
+        deleted = block == groups.spread(xp.minimum(j[:, None], last), 1)
+        draws = Draws.without(design, deleted, depth)
+        if estimator.takes_weights:
+            kept, whole = be.floats(draws.weights), be.floats(design.observed())[None, :]
+            share = strata.spread(strata.sum(kept, 1) / strata.sum(whole, 1), 1)
+            draws = Draws(design, weights=xp.where(share > 0, kept / share, whole))
+        return estimator.with_part(p, draws)
+
+    values = be.map_batches(batch, estimator.loop(int(blocks.max())))
+    used = be.floats(be.arange(values.shape[0])[:, None] <= last)[..., None]
+    u = used * (xp.sum(used * values, axis=0) / xp.sum(used, axis=0) - values)
+    share = be.asarray(strata.sizes / groups.sizes[design.nesting.host_owner], be.float)
+    return design.nesting.spread(xp.sum(u * u, axis=0)) * share[:, None], xp.sum(u**3, axis=0)
+
+
+def influence(recipe: Recipe) -> Influence:
+    """By the cheapest accurate way. It never costs more than the bootstrap did."""
+    estimator, designs = recipe.estimator, [part.design for part in recipe.sample.parts]
+    most = max(design.groups.longest for design in designs)
+    limit = max(recipe.n_resamples // 5, min(recipe.n_resamples, 200), 2 * len(designs))
+    limit //= len(designs)
+    # A keyed sampler gives the same interval on partitions, where only the derivative is known.
+    jackknife = estimator.quick_jackknife and most <= _JACKKNIFE_UNITS and not recipe.sampler.keyed
+    if estimator.has_gradient and not jackknife:
+        values = from_gradient(estimator)
+    elif jackknife or most <= limit or any(design.tally for design in designs):
+        values = [from_jackknife(d, estimator.leave_one_out(p)) for p, d in enumerate(designs)]
+    else:
+        found = [_grouped(estimator, p, limit) for p in range(len(designs))]
+        return Influence(None, [v for v, _ in found], sum(skew for _, skew in found))
+    squares = [u * u for u in values]
+    return Influence(
+        values,
+        [design.stratum_sum(u2) for design, u2 in zip(designs, squares, strict=True)],
+        sum(
+            design.group_sum(u2 * u) for design, u2, u in zip(designs, squares, values, strict=True)
+        ),
+    )
+
+
+def variance_shares(
+    be: Backend, designs: Sequence[Design], variances: Sequence[Array]
+) -> list[Array]:
+    """Each stratum's share of the variance. Where none can be seen, its share of the size."""
+    xp, pairs = be.xp, list(zip(designs, variances, strict=True))
+    seen = sum(design.nesting.sum(v) for design, v in pairs) > 0
+    sizes = [be.asarray(design.observations - 1, be.float)[:, None] for design in designs]
+    used = [xp.where(d.nesting.spread(seen), v, n) for (d, v), n in zip(pairs, sizes, strict=True)]
+    total = sum(design.nesting.sum(v) for design, v in zip(designs, used, strict=True))
+    return [v / design.nesting.spread(total) for design, v in zip(designs, used, strict=True)]
+
+
+def weighted_by(
+    designs: Sequence[Design], shares: Sequence[Array], values: Sequence[Array]
+) -> Array:
+    """Σ share·value over the strata of all samples, for values on the host."""
+    return sum(
+        design.nesting.sum(share * design.be.asarray(value, design.be.float)[:, None])
+        for design, share, value in zip(designs, shares, values, strict=True)
+    )
+
+
+def shape_of(designs: Sequence[Design], sampler: Sampler, found: Influence) -> Shape:
+    be = designs[0].be
+    xp, shares = be.xp, variance_shares(be, designs, found.variances)
+    variance = sum(d.nesting.sum(v) for d, v in zip(designs, found.variances, strict=True))
+    sizes = [np.maximum(design.observations, 2).astype(float) for design in designs]
+    # Satterthwaite's formula takes the unbiased variances.
+    unbiased = weighted_by(designs, shares, [n / (n - 1) for n in sizes])
+    spread = weighted_by(designs, [s * s for s in shares], [n**2 / (n - 1) ** 3 for n in sizes])
+    return Shape(
+        found.skew / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5),
+        unbiased**2 / spread,
+        xp.sqrt(weighted_by(designs, shares, [sampler.narrowness(n) for n in sizes])),
+    )

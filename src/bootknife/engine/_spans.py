@@ -1,0 +1,88 @@
+"""Run a recipe's resamples: here, on an executor's workers, or over a device mesh."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import os
+from dataclasses import replace
+from typing import Any
+
+from bootknife_backends import Array
+
+from ._progress import progress_bar
+from ._recipe import Recipe, Running, replicates
+
+_SPAN_DRAWS = 1 << 27  # in one compiled call, which Ctrl-C cannot stop
+_TASKS_PER_WORKER = 8
+
+
+def run_resamples(recipe: Recipe, first: int, executor: Any) -> Array:
+    """The replicates from number `first` on."""
+    be, count = recipe.be, recipe.n_resamples - first
+    if hasattr(executor, "axis_names"):
+        return be.over_mesh(executor, replicates, recipe, first, count)
+    concrete = not recipe.sample.traced and be.concrete(recipe.words)
+    if executor is not None:
+        if not hasattr(executor, "submit") or not concrete:
+            raise TypeError(
+                "executor must be a concurrent.futures executor, a Dask client or a JAX device "
+                f"mesh, and only a mesh works under a trace. It is {executor!r}."
+            )
+        return _on_workers(recipe, first, executor)
+    spans = -(-count * recipe.sample.n_rows // _SPAN_DRAWS) if be.compiles and concrete else 1
+    if spans == 1:
+        return be.run(replicates, recipe, first, count=count)
+    size, pieces = -(-count // spans), []
+    with progress_bar(count, recipe.running.progress) as tick:
+        for begin in range(first, recipe.n_resamples, size):
+            pieces.append(be.wait(be.run(replicates, recipe, begin, count=size)))
+            if tick:
+                tick(min(size, recipe.n_resamples - begin))
+    return be.xp.concat(pieces)[:count, ...]
+
+
+def _unpack(packed: bytes) -> Recipe:
+    import cloudpickle
+
+    return cloudpickle.loads(packed)
+
+
+def _work(job: Recipe | bytes, begin: int, count: int) -> Array:
+    recipe = _unpack(job) if isinstance(job, bytes) else job
+    return recipe.be.run(replicates, recipe, begin, count=count)
+
+
+def _on_workers(recipe: Recipe, first: int, executor: Any) -> Array:
+    import cloudpickle
+
+    be, loop = recipe.be, recipe.loop()
+    alone = replace(recipe, running=Running(recipe.running.batch, 1, False))
+    is_client = hasattr(executor, "scatter")
+    job: Any = alone
+    if is_client:
+        workers = max(len(executor.nthreads()), 1) * max(executor.nthreads().values(), default=1)
+    else:
+        workers = recipe.running.workers or getattr(executor, "_max_workers", os.cpu_count() or 1)
+    tasks, options = workers * _TASKS_PER_WORKER, {"pure": False} if is_client else {}
+    if not isinstance(executor, concurrent.futures.ThreadPoolExecutor):
+        job = cloudpickle.dumps(alone)
+        if is_client:
+            # A task's result moves to each worker once, and is made again if a worker dies.
+            job = executor.submit(bytes, job, pure=False)
+        else:
+            tasks = workers  # a plain executor sends the data with every task
+    # Whole batches keep every product's shape, and so its rounding, as in a serial run.
+    step = 1 if loop.paced else be.batch_size(loop)
+    size = step * -(-(recipe.n_resamples - first) // (step * tasks))
+    spans = [(b, min(size, recipe.n_resamples - b)) for b in range(first, recipe.n_resamples, size)]
+    futures, pieces = [executor.submit(_work, job, *span, **options) for span in spans], []
+    try:
+        with progress_bar(recipe.n_resamples - first, recipe.running.progress) as tick:
+            for future, (_, count) in zip(futures, spans, strict=True):
+                pieces.append(future.result())
+                if tick:
+                    tick(count)
+    finally:
+        for future in futures[len(pieces) :]:
+            future.cancel()
+    return be.xp.concat(pieces)

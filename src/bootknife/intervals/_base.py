@@ -1,0 +1,44 @@
+"""The interface of an interval method."""
+
+from __future__ import annotations
+
+from bootknife_backends import Array
+
+from ..engine._fit import Fit
+
+TOO_FEW = (
+    "An endpoint lies beyond the most extreme replicate, which was used instead, so the interval "
+    "is too narrow. Use n_resamples={:.0f} or more, or a lower confidence_level."
+)
+
+
+class Rule:
+    """A confidence distribution. The constructor takes the method's options and does the work.
+
+    Levels `p` broadcast against (L, groups, K).
+    """
+
+    random = True  # it rests on the replicates
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.be = fit, fit.be
+
+    def bound(self, p: Array) -> Array:
+        """The upper confidence bound at level `p`. A lower bound at 1 − p is the same."""
+        raise NotImplementedError
+
+    def noise(self, p: Array) -> Array:
+        """Each replicate's effect on the bound, times B: (B, L, groups, K)."""
+        raise NotImplementedError
+
+    def notes(self, p: Array) -> dict[str, Array]:
+        """Warnings, each with a number that is above 0 where it applies and goes into its text."""
+        return {}
+
+    def slope(self, p: Array) -> Array:
+        """The derivative of the bound in the normal score of `p`."""
+        be, z = self.be, self.be.ndtri(p)
+        return (self.bound(be.ndtr(z + 0.2)) - self.bound(be.ndtr(z - 0.2))) / 0.4
+
+    def how_many(self, flags: Array) -> Array:
+        return self.be.xp.sum(self.be.floats(flags))

@@ -1,0 +1,121 @@
+"""The studentized root t = (h(θ*) − h(θ̂))/(h′(θ*)·se*), and where its standard errors come from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from bootknife_backends import Array, Backend
+
+from .._checks import choice, whole_number
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..engine._distribution import Distribution
+from ..engine._fit import Fit
+from ..engine._inner import over_chunks, over_inner, require_inner
+from ..stats._resolve import as_statistic
+
+ZERO_ERRORS = (
+    "{:.0f} resamples have a standard error of 0, so their t is infinite and was set to the most "
+    "extreme finite one. The interval may be too narrow: with so few distinct values, prefer the "
+    'default method, or "tilting".'
+)
+
+Function = Callable[[Array], Array]
+
+
+def _scales(xp: Any) -> dict[str, tuple[Function, Function, Function]]:
+    """Each transform, its inverse and its derivative."""
+    return {
+        "identity": (lambda x: x, lambda y: y, lambda x: xp.ones_like(x)),
+        "log": (xp.log, xp.exp, lambda x: 1 / x),
+        "fisher": (xp.atanh, xp.tanh, lambda x: 1 / (1 - x * x)),
+        "logit": (
+            lambda x: xp.log(x / xp.clip(1 - x, min=0.0)),
+            lambda y: 1 / (1 + xp.exp(-y)),
+            lambda x: 1 / (x * (1 - x)),
+        ),
+    }
+
+
+class Pivot:
+    def __init__(self, fit: Fit, standard_error: Any, transform: Any) -> None:
+        self.fit, self.be, self.recipe = fit, fit.be, fit.data('method="studentized"')
+        be, estimator = self.be, self.recipe.estimator
+        if isinstance(transform, tuple) and len(transform) == 2 and all(map(callable, transform)):
+            self.forward, self.inverse = transform
+            self.derivative = self._differences
+        else:
+            scales = _scales(be.xp)
+            name = estimator.statistic.scale if transform == "auto" else transform
+            if not isinstance(name, str | None):
+                raise TypeError("transform must be a name, or a pair (function, its inverse).")
+            self.forward, self.inverse, self.derivative = scales[
+                choice("transform", name or "identity", scales)
+            ]
+        self.errors: Callable[[Sequence[Draws]], Array] | None = None
+        if standard_error is not None:
+            given = as_statistic(standard_error, "standard_error")
+            numbered = any(s.numbered for p in estimator.sample.parts for s in p.sources)
+            if numbered and given.form != "frame":
+                raise TypeError("standard_error must be a plain function, as the statistic is.")
+            self.errors = given.bind(estimator.sample).evaluate
+        elif estimator.has_gradient:
+            self.errors = estimator.standard_errors
+        self.cost = 8 + 6 * fit.estimate.shape[-1]
+        self.spread = fit.distribution.std
+        self.se = self.spread
+        if self.errors is not None:
+            self.se = self.errors(estimator.observed())[0, ...]
+            if self.se.shape != fit.estimate.shape:
+                raise ValueError("standard_error must return the same shape as the statistic.")
+            # Ties can hide a quantile's density, but not the spread of its replicates.
+            self.se = be.xp.where(self._is_zero(self.se), self.spread, self.se)
+
+    def _differences(self, x: Array) -> Array:
+        step = self.be.stop_gradient(1e-5 * self.spread + 0 * x)
+        return self.be.slope(self.forward, x, step) / step
+
+    def _is_zero(self, se: Array) -> Array:
+        return se <= self.be.eps**0.4 * self.spread
+
+    def root(self, values: Array, se: Array, centre: Array) -> Array:
+        """Infinite where se is 0, unless the value is the centre's."""
+        xp = self.be.xp
+        rise, zero = self.forward(values) - self.forward(centre), self._is_zero(se)
+        t = rise / (self.derivative(values) * xp.where(zero, 1.0, se))
+        edge = zero | xp.isinf(rise)
+        tied = xp.abs(values - centre) <= self.fit.distribution.tolerance(centre)
+        return xp.where(tied, 0.0, xp.where(edge, xp.sign(values - centre) * xp.inf, t))
+
+    def replicate_errors(self, n_inner: int) -> Array:
+        be, recipe, n_inner = self.be, self.recipe, whole_number("n_inner", n_inner, 2)
+        if self.errors is not None:
+            return recipe.map(self.errors, recipe.loop(self.cost))
+        require_inner(recipe, "Studentizing this statistic", "Pass standard_error=")
+
+        def inner(outer: list[Draws], key: Key) -> Array:
+            values = over_inner(
+                recipe, outer, key, n_inner, lambda d, _: recipe.estimator.evaluate(d)
+            )
+            return be.xp.reshape(Distribution(be, _two_axes(be, values)).std, values.shape[1:])
+
+        return over_chunks(recipe, inner, n_inner)
+
+    def distribution(self, t: Array) -> tuple[Distribution, Array]:
+        """The distribution of the roots, with infinite ones brought in, and how many those are."""
+        xp, finite = self.be.xp, self.be.xp.isfinite(t)
+        low, high = (f(xp.where(finite, t, 0.0), axis=0) for f in (xp.min, xp.max))
+        infinite = xp.isinf(t) & self.fit.distribution.finite
+        t = xp.where(infinite, xp.where(t > 0, high, low), t)
+        count = xp.max(xp.sum(self.be.floats(infinite), axis=0))
+        return Distribution(self.be, t, self.fit.probabilities).prepare(), count
+
+    def endpoint(self, t: Array) -> Array:
+        xp, estimate = self.be.xp, self.fit.estimate
+        found = self.inverse(self.forward(estimate) - t * self.derivative(estimate) * self.se)
+        return xp.where((self.spread == 0) | xp.isinf(self.forward(estimate)), estimate, found)
+
+
+def _two_axes(be: Backend, values: Array) -> Array:
+    return be.xp.reshape(values, (values.shape[0], -1, values.shape[-1]))

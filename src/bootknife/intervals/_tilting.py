@@ -1,0 +1,147 @@
+"""Bootstrap tilting intervals (Efron, 1981; Hesterberg, 1999), by importance sampling.
+
+A resample with counts W has the likelihood ratio Π(n·pᵢ)^Wᵢ against ordinary sampling. The
+bootknife leaves out unit o, so it draws unit i with chance 1/(n − 1), and its tilted twin with
+pᵢ/(1 − pₒ). That adds the factor ((1 − 1/n)/(1 − pₒ))ⁿ for each stratum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from .._checks import choice
+from ..draws._batch import Draws
+from ..engine._derivatives import at_own_weights, require_weights
+from ..engine._distribution import normal_density
+from ..engine._fit import Fit
+from ..engine._influence import unit_influence
+from ..samplers._bootknife import omitted_values
+from ._base import Rule
+
+# Tilts in standard errors: a quarter apart near 0, and out to 20. The level is nearly linear
+# between them on the normal scale, so one pass over the resamples serves every confidence level.
+_GRID = 2 * np.sinh(np.linspace(-3, 3, 49))
+_FLOATS = 1 << 21
+_NO_ROOT = (
+    "No tilt of the data reaches this confidence, and the strongest one was used, so the interval "
+    'is too narrow. Use a lower confidence_level, more data, or method="studentized".'
+)
+
+
+class Tilting(Rule):
+    """T(p_τ), where the tilted chance of a replicate beyond θ̂ is the tail's level."""
+
+    def __init__(self, fit: Fit, family: str = "exponential") -> None:
+        super().__init__(fit)
+        be, xp = self.be, self.be.xp
+        self.exponential = choice("family", family, ("exponential", "ml")) == "exponential"
+        self.recipe = recipe = fit.data('method="tilting"')
+        require_weights(recipe.estimator, 'method="tilting"')
+        self.designs = [part.design for part in recipe.sample.parts]
+        if any(design.tally for design in self.designs):
+            raise ValueError('method="tilting" cannot take tallied data. Use the default method.')
+        pairs = list(zip(self.designs, unit_influence(recipe.estimator), strict=True))
+        variance = sum(design.group_sum(u * u) for design, u in pairs)
+        sigma = xp.sqrt(xp.where(variance > 0, variance, 1.0))
+        self.u = [u / design.groups.spread(sigma) for design, u in pairs]
+        self.reach = [
+            xp.max(
+                xp.stack([d.groups.max(s * u) for d, u in zip(self.designs, self.u, strict=True)]),
+                axis=0,
+            )
+            for s in (-1, 1)
+        ]
+        self.below, self.masses = fit.distribution.below(fit.estimate), fit.masses()
+        self.grid, _ = be.asarray(_GRID, be.float), recipe.plan
+        size = max(_FLOATS // sum(u.shape[0] * u.shape[1] for u in self.u), 1)
+        loop = replace(recipe.loop(), count=_GRID.size, batch=size, paced=False)
+        levels = be.map_batches(self._levels, loop)
+        self.scores = be.ndtri(xp.clip(levels, be.eps, 1 - be.eps))
+
+    def _log_weights(self, tilt: Array) -> list[Array]:
+        """log(n·p) for (T, groups, K) tilts: (T, units, K) for each sample."""
+        xp, found = self.be.xp, []
+        if not self.exponential:  # 1 − τu must stay above 0, so τ only approaches 1/max u
+            reach = xp.clip(xp.where(tilt < 0, *self.reach), min=1e-12)
+            tilt = xp.sign(tilt) * -xp.expm1(-xp.clip(xp.abs(tilt) * reach, max=12.0)) / reach
+        for design, u in zip(self.designs, self.u, strict=True):
+            score = design.groups.spread(tilt, 1) * u
+            score = score if self.exponential else -xp.log1p(-score)
+            total = design.strata.mean(xp.exp(score), 1)
+            found.append(score - design.strata.spread(xp.log(total), 1))
+        return found
+
+    def _hits(self, tilt: Array) -> tuple[Array, int]:
+        """A function of draws: the ratio of each replicate beyond θ̂, as (batch, T, groups, K)."""
+        be, xp, fit = self.be, self.be.xp, self.fit
+        count, size = tilt.shape[0], self.below.shape[-1]
+        logs = [
+            xp.reshape(xp.permute_dims(w, (0, 2, 1)), (count * size, -1))
+            for w in self._log_weights(tilt)
+        ]
+        omitting = []
+        for design, w in zip(self.designs, logs, strict=True):
+            n = xp.clip(design.by_stratum(design.observations), min=2.0)
+            chance = xp.clip(xp.exp(w) / n, max=1 - be.eps)
+            omitting.append((n * (xp.log1p(-1 / n) - xp.log1p(-chance))).T)
+
+        def hits(draws: Sequence[Draws]) -> Array:
+            ratio = 0
+            for batch, w, extra in zip(draws, logs, omitting, strict=True):
+                ratio = ratio + batch.sums(w)
+                if batch.omitted is not None:
+                    ratio = ratio + omitted_values(batch, extra)
+            ratio = xp.permute_dims(
+                xp.reshape(ratio, (draws[0].size, -1, count, size)), (0, 2, 1, 3)
+            )
+            below = fit.of_batch(self.below, draws)[:, None, ...]
+            beyond = xp.where(tilt > 0, below, 1 - below)
+            return xp.where(beyond > 0, beyond * xp.exp(ratio), 0.0)
+
+        strata = sum(design.strata.count for design in self.designs)
+        return hits, 8 + 4 * count * size * strata // self.recipe.sample.n_rows
+
+    def _levels(self, j: Array) -> Array:
+        xp, tilt = self.be.xp, self.be.take(self.grid, j)[:, None, None]
+        hits, cost = self._hits(tilt + 0 * self.reach[0])
+
+        def total(draws: list[Draws]) -> Array:
+            return xp.sum(hits(draws) * self.fit.of_batch(self.masses, draws)[:, None, ...], axis=0)
+
+        tail = self.recipe.sum(total, cost)
+        return xp.where(tilt > 0, 1 - tail, tail)
+
+    def _tilt(self, p: Array) -> tuple[Array, Array]:
+        """The tilt nearest to 0 that reaches level `p`, and where there is none."""
+        be, xp, middle = self.be, self.be.xp, _GRID.size // 2
+        z = be.ndtri(p) + 0 * self.reach[0]
+        upward = z >= self.scores[middle, ...]
+        ahead = xp.where(
+            upward[:, None, ...],
+            self.scores[middle:, ...] > z[:, None, ...],
+            xp.flip(self.scores[: middle + 1, ...], axis=0) <= z[:, None, ...],
+        )
+        found = xp.any(ahead, axis=1)
+        steps = xp.where(found, be.ints(xp.argmax(be.ints(ahead), axis=1)), middle)
+        lower = xp.where(upward, middle + steps - 1, middle - steps)
+        z0, z1 = (be.take_along(self.scores, lower + i, 0) for i in (0, 1))
+        t0, t1 = (be.take(self.grid, lower + i) for i in (0, 1))
+        share = xp.where(found, (z - z0) / xp.where(found, z1 - z0, 1.0), be.floats(upward))
+        return t0 + share * (t1 - t0), ~found
+
+    def bound(self, p: Array) -> Array:
+        weights = [self.be.xp.exp(w) for w in self._log_weights(self._tilt(p)[0])]
+        return at_own_weights(self.recipe.estimator, weights)
+
+    def noise(self, p: Array) -> Array:
+        hits, cost = self._hits(self._tilt(p)[0])
+        by_level = self.slope(p) / normal_density(self.be, self.be.ndtri(p))
+        return by_level * self.recipe.map(hits, self.recipe.loop(cost))
+
+    def notes(self, p: Array) -> dict[str, Array]:
+        return {_NO_ROOT: self.how_many(self._tilt(p)[1] & (self.fit.distribution.std > 0))}

@@ -1,0 +1,95 @@
+"""What all results share: labels, views and the stored form."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from bootknife_backends import Array, Backend, register_pytrees
+
+from .._checks import BootknifeWarning
+from ._layout import Layout, Table
+
+FORMAT = 1
+
+
+class Result:
+    layout: Layout
+    be: Backend
+
+    @property
+    def groups(self) -> tuple[Any, ...] | None:
+        """The levels of `by`, which label the first axis of every estimate."""
+        return self.layout.groups
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the statistic's components, where the data had any."""
+        return self.layout.names
+
+    @property
+    def n_omitted(self) -> int:
+        """How many rows ``nan_policy="omit"`` dropped."""
+        return self.layout.n_omitted
+
+    def _shaped(self, x: Array) -> Any:
+        return self.layout.shaped(self.be, x)
+
+    def _core(self) -> Array:
+        """The (groups, K) estimate. It has more axes in a result that ``vmap`` returned."""
+        raise NotImplementedError
+
+    def _run(self, fn: Callable[..., Any], state: Any, *arrays: Array, **options: Any) -> Any:
+        def call(state: Any, depth: int) -> Any:
+            if depth == 0:
+                return self.be.run(fn, state, *arrays, **options)
+            return self.be.each(lambda one: call(one, depth - 1), [state])
+
+        return call(state, self._core().ndim - 2)
+
+    def _host(self, **columns: Array) -> dict[str, Array]:
+        if not self._showable():
+            raise TypeError(
+                "This result is traced or batched by vmap, so it has no single table. Read its "
+                "attributes, or show one result outside the transformation."
+            )
+        return {name: self.be.to_host(self.be.asarray(x)) for name, x in columns.items()}
+
+    def _showable(self) -> bool:
+        core = self._core()
+        return getattr(core, "ndim", 0) == 2 and self.be.concrete(core) and not self.be.tracing()
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _quiet_table(self) -> Table:
+        with warnings.catch_warnings():  # the table prints them itself
+            warnings.simplefilter("ignore", BootknifeWarning)
+            return self._table()
+
+    def __repr__(self) -> str:
+        if not self._showable():
+            return f"<{type(self).__name__} of {self.layout.title}, traced or batched>"
+        return self._quiet_table().text()
+
+    def _repr_html_(self) -> str | None:
+        return self._quiet_table().html() if self._showable() else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle  # so that a statistic may be a lambda
+
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return {"format": FORMAT, "fields": cloudpickle.dumps(fields)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        import pickle
+
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"This result was stored in format {state['format']}, and this version reads up "
+                f"to {FORMAT}. Upgrade bootknife."
+            )
+        self.__dict__.update(pickle.loads(state["fields"]))
+        register_pytrees()

@@ -1,0 +1,1 @@
+"""How resample b is drawn."""

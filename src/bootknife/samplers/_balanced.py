@@ -1,0 +1,83 @@
+"""The balanced bootstrap of Davison, Hinkley and Schechtman (1986)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bootknife_backends import Array, Backend
+
+from ..data._design import Design
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key, Use
+from ._base import EVERY, Sampler
+
+_ROUNDS = 8
+
+
+def _feistel_step(be: Backend, x: Array, other: Array, key: Array, size: Array) -> Array:
+    """Add a hash of `other` to `x`, modulo `size`. The multipliers are Wellons's lowbias32."""
+    h = be.wrap((other ^ key) * be.constant(0x7FEB352D))
+    h = be.wrap((h ^ (h >> 15)) * be.constant(0x846CA68B))
+    x = x + be.mulhi(h, size)
+    return be.xp.where(x >= size, x - size, x)
+
+
+class _Permuted(Draws):
+    """Slot (b, j) of a stratum's B×n table moves to another, whose column is the unit drawn."""
+
+    def __init__(self, design: Design, keys: Array, b: Array, n_resamples: int) -> None:
+        super().__init__(design, slots=design.groups)
+        self.keys, self.b, self.n_resamples = keys, b, n_resamples
+
+    @property
+    def size(self) -> int:
+        return self.b.shape[0]
+
+    def enumerate(self) -> Array:
+        be, strata = self.be, self.design.strata
+        keys, n = strata.spread(self.keys), be.words(strata.spread(strata.lengths()))
+        height = be.full((1,), self.n_resamples, be.word)
+        row, column = be.words(self.b)[:, None], be.words(strata.ranks())
+        for i in range(0, _ROUNDS, 2):
+            row = _feistel_step(be, row, column, keys[:, i], height)
+            column = _feistel_step(be, column, row, keys[:, i + 1], n)
+        return be.ints(column) + strata.spread(strata.starts())
+
+    def count(self) -> Array:
+        if tuned := self.be.kernel("balanced_counts"):
+            return tuned(self.keys, self.b, self.design.strata.bounds, self.n_resamples)
+        return super().count()
+
+
+@dataclass(frozen=True)
+class Balanced(Sampler):
+    """Every unit appears exactly B times in the B resamples together.
+
+    That removes the Monte Carlo error of the bias of a linear statistic.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.draw_weights(4, 10, sampler=bk.Balanced(), rng=1).sum(axis=0)
+    array([10, 10, 10, 10])
+    """
+
+    extends = False
+    controlled = True
+    cost = 1
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return EVERY
+
+    def controls(self, draws: Draws, influence: Array) -> list[Array]:
+        return [draws.sums(influence.T)]
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, design = part.be, part.design
+        keys = key.grid(be.arange(design.strata.count), _ROUNDS, Use.BALANCE)
+        return lambda b: _Permuted(design, keys, b, n_resamples)

@@ -1,0 +1,155 @@
+"""Block bootstraps, for rows whose order matters. Each stratum is a series of its own."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bootknife_backends import Array
+
+from .._checks import optional_number
+from ..data._design import Design
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key, Use
+from ._base import Sampler, refusing
+from ._block_length import automatic_length
+
+
+@dataclass(frozen=True)
+class _Blocks(Sampler):
+    length: float | None = None
+    stationary = False
+    limitation = "it assumes independent rows"
+    refuses = refusing(clusters="clusters have no order. Add up each cluster's rows first")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length", optional_number("length", self.length))
+
+    def check(self, sample: Sample) -> Array:
+        status, n = super().check(sample), min(p.design.strata.sizes.min() for p in sample.parts)
+        if self.length is not None and self.length >= n > 1:
+            raise ValueError(
+                f"length={self.length} is not shorter than a series of {n} rows, so resamples "
+                f"would hardly vary. Use at most {max(n // 2, 1)}, or leave it out."
+            )
+        return status
+
+    def length_for(self, part: Part) -> Array:
+        be = part.be
+        if self.length is not None:
+            return be.full((), float(self.length))
+        length = be.xp.clip(automatic_length(part, self.stationary), min=1.0)
+        return length if self.stationary else be.xp.round(length)
+
+
+@dataclass(frozen=True)
+class MovingBlock(_Blocks):
+    """Künsch's bootstrap: blocks of `length` neighbouring rows, starting anywhere they fit.
+
+    ``length=None`` uses the rule of Politis and White: see `block_length`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> rows = bk.draw_indices(6, 1, sampler=bk.MovingBlock(3), rng=1)[0]
+    >>> int(rows[2] - rows[0])
+    2
+    """
+
+    wraps = False
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, xp, design, strata = part.be, part.be.xp, part.design, part.design.strata
+        n, first = strata.spread(strata.lengths()), strata.spread(strata.starts())
+        length, rank = xp.minimum(be.ints(self.length_for(part)), n), strata.ranks()
+        span, block, step = (
+            be.words(n if self.wraps else n - length + 1),
+            rank // length,
+            rank % length,
+        )
+
+        def draw(b: Array) -> Draws:
+            words = be.take(key.grid(b, design.n, Use.BLOCK), first + block, 1)
+            place = be.ints(be.mulhi(words, span)) + step
+            return Draws(design, indices=first + xp.where(place >= n, place - n, place))
+
+        return draw
+
+
+@dataclass(frozen=True)
+class CircularBlock(MovingBlock):
+    """As `MovingBlock`, but the series wraps round, so that every row is drawn equally often.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> rows = bk.draw_indices(6, 1, sampler=bk.CircularBlock(3), rng=1)[0]
+    >>> int(rows[2] - rows[0]) % 6
+    2
+    """
+
+    wraps = True
+
+
+class _Restarts(Draws):
+    """A block's uniform start is a uniform turn of the whole series."""
+
+    def __init__(self, design: Design, key: Key, b: Array, chance: Array) -> None:
+        super().__init__(design, slots=design.groups)
+        self.key, self.b, self.chance = key, b, chance
+
+    @property
+    def size(self) -> int:
+        return self.b.shape[0]
+
+    def enumerate(self) -> Array:
+        be, key, strata = self.be, self.key, self.design.strata
+        n, rank = strata.spread(strata.lengths()), strata.ranks()
+        restarts = (key.grid(self.b, strata.total, Use.BLOCK) <= self.chance) | (rank == 0)
+        block = be.cumsum(restarts, 1)[:, 1:] - 1
+        words = be.take_along(key.grid(self.b, strata.total, Use.BLOCK, 1), block, 1)
+        return strata.spread(strata.starts()) + (rank + be.ints(be.mulhi(words, be.words(n)))) % n
+
+    def count(self) -> Array:
+        if tuned := self.be.kernel("stationary_counts"):
+            where = self.key.words, self.key.purpose(Use.BLOCK), self.b
+            return tuned(*where, self.design.strata.bounds, self.chance)
+        return super().count()
+
+
+@dataclass(frozen=True)
+class Stationary(_Blocks):
+    """Politis and Romano's bootstrap: wrapping blocks of geometric length, with mean `length`.
+
+    ``length=None`` uses the rule of Politis and White: see `block_length`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.draw_weights(20, 2, sampler=bk.Stationary(4.5), rng=1).sum(axis=1)
+    array([20, 20])
+    """
+
+    stationary = True
+    cost = 1
+
+    def __post_init__(self) -> None:
+        length = 1 if self.length is None else self.length
+        if not isinstance(length, numbers.Real) or not float(length) >= 1:
+            raise ValueError(f"length={length!r} must be a number of at least 1.")
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be = part.be
+        # The chance of a restart has 20 bits, so that every float type finds the same one.
+        if self.length is None:
+            steps = be.words(be.xp.round(2.0**20 / self.length_for(part)))
+        else:
+            steps = be.full((), max(round(2**20 / self.length), 1), be.word)
+        chance = be.wrap((steps << 12) - 1)
+        return lambda b: _Restarts(part.design, key, b, chance)

@@ -1,0 +1,111 @@
+"""Hesterberg's bootknife: bootstrap samples drawn from jackknife samples."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from .._checks import whole_number
+from ..data._design import Design
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..draws._multinomial import ONE_WORD, Multinomial, below
+from ..draws._permutations import omissions, run_shuffle
+from ..draws._tally import draw_tally
+from ._base import ADJUSTED, EVERY, Sampler
+
+
+def omitted_values(draws: Draws, values: Array) -> Array:
+    """Add (units, k) values over the omitted units of each group: (batch, groups, k)."""
+    be, strata = draws.be, draws.design.strata
+    omits = draws.omitted < strata.lengths()
+    found = be.take(values, strata.starts() + be.xp.where(omits, draws.omitted, 0))
+    return draws.design.nesting.sum(be.xp.where(omits[..., None], found, 0.0), 1)
+
+
+@dataclass(frozen=True)
+class Bootknife(Sampler):
+    """Omit one unit of each stratum, then draw n from the other n − 1. The default sampler.
+
+    Its variance of a mean is s²/n, which is unbiased. Every run of n resamples omits each unit
+    equally often.
+
+    Parameters
+    ----------
+    omit : int
+        How many units to omit. The variance of a mean is then (n − 1)/(n − omit) · s²/n.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap([1, 3], "mean", sampler=bk.Bootknife(), n_resamples=100, rng=1)
+    >>> sorted(set(result.replicates.tolist()))
+    [1.0, 3.0]
+    """
+
+    omit: int = 1
+    controlled = True
+    limitation = "the tilted chance of a resample is known only for omit=1"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "omit", whole_number("omit", self.omit))
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return 1 if self.omit == 1 else 16
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return EVERY if self.omit == 1 else (*ADJUSTED, "abc", "calibrated")
+
+    def features(self, sample: Sample) -> dict[str, bool]:
+        return {} if self.omit == 1 else super().features(sample)
+
+    def check(self, sample: Sample) -> Array:
+        least = min(part.design.strata.sizes.min() for part in sample.parts)
+        status = super().check(sample)
+        if self.omit > 1 and self.omit >= least:
+            raise ValueError(
+                f"omit={self.omit} leaves nothing to draw from a sample or stratum of {least} "
+                f"units. Use omit={max(least - 1, 1)} or less."
+            )
+        return status
+
+    def narrowness(self, n: Array) -> Array:
+        return np.maximum(n - self.omit, 1) / (n - 1)
+
+    def controls(self, draws: Draws, influence: Array) -> list[Array]:
+        return [] if draws.omitted is None else [omitted_values(draws, influence)]
+
+    def inner(self) -> Any:
+        return self
+
+    def draw(self, design: Design, key: Key, b: Array) -> Draws:
+        be, strata = design.be, design.strata
+        if design.tally is not None:
+            return draw_tally(design, key, b, omit=True)
+        if self.omit == 1:
+            omitted = omissions(key, b, strata)
+            if strata.sizes.min() == 1:
+                omitted = be.xp.where(strata.lengths() > 1, omitted, 1)
+            return Multinomial(design, key, b, omitted=omitted)
+        # Resample t of a run omits places t to t + omit − 1 of the run's order.
+        n, size = strata.lengths(), strata.spread(strata.lengths())
+        order = run_shuffle(key, b[:, None] // n, strata)
+        drawn = below(key, b, design.n, size - self.omit, strata.longest > ONE_WORD)
+        place = (strata.spread(b[:, None] % n, 1) + self.omit + drawn) % size
+        return Draws(
+            design, indices=be.take_along(order, strata.spread(strata.starts()) + place, 1)
+        )
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        return functools.partial(self.draw, part.design, key)

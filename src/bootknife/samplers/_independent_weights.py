@@ -1,0 +1,107 @@
+"""Weights that each unit draws alone, so that partitions need not know one another."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bootknife_backends import Array
+
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key, Use
+from ._base import ADJUSTED, Sampler
+
+# A word at or above step k gives a count above k. Later steps would round to 2³².
+_POISSON_STEPS = [
+    round(2**32 * p)
+    for p in itertools.accumulate(1 / (math.e * math.factorial(k)) for k in range(12))
+]
+
+
+def _words(key: Key, ids: Array, b: Array) -> Array:
+    """One word for each resample and unit. Four resamples in a row share a Philox block."""
+    be, xp = key.be, key.be.xp
+    quads = b[0] // 4 + be.arange((b.shape[0] + 6) // 4)
+    block = key.block(ids[:1, :], quads[:, None], Use.WEIGHT, ids[1:, :])
+    return be.take(xp.reshape(xp.stack(block, axis=1), (-1, ids.shape[1])), b - b[0] // 4 * 4)
+
+
+class _Keyed(Sampler):
+    keyed = True
+    limitation = "it assumes a fixed number of draws with replacement"
+
+    def weights(self, key: Key, ids: Array, b: Array) -> Array:
+        """(batch, units) for consecutive resamples `b` and the (2, units) words of `ids`."""
+        raise NotImplementedError
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        design, strata = part.design, part.design.strata
+
+        def draw(b: Array) -> Draws:
+            weights = self.weights(key, part.unit_ids, b)
+            if design.stratified:  # each stratum keeps its share of the sample
+                weights = design.be.floats(weights)
+                weights = weights / strata.spread(strata.mean(weights, 1), 1)
+            return Draws(design, weights=weights)
+
+        return draw
+
+
+@dataclass(frozen=True)
+class Poisson(_Keyed):
+    """Each unit has an independent Poisson(1) count, keyed by its position or cluster label.
+
+    A resample is empty with chance e⁻ⁿ. Its replicate is then NaN, and is counted and reported.
+    With strata, each stratum's weights are scaled to its size.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> short, long = (bk.draw_weights(n, 4, sampler=bk.Poisson(), rng=1) for n in (3, 9))
+    >>> bool((short == long[:, :3]).all())
+    True
+    """
+
+    cost = 1
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return (*ADJUSTED, "abc")
+
+    def weights(self, key: Key, ids: Array, b: Array) -> Array:
+        be, tuned = key.be, key.be.kernel("poisson_counts")
+        if tuned:
+            return tuned(key.words, key.purpose(Use.WEIGHT), b, ids, _POISSON_STEPS)
+        words = _words(key, ids, b)
+        passed = (be.xp.astype(words >= be.constant(s), be.xp.int8) for s in _POISSON_STEPS)
+        return be.ints(sum(passed))
+
+
+@dataclass(frozen=True)
+class Bayesian(_Keyed):
+    """Rubin's Bayesian bootstrap: independent exponential weights, keyed as `Poisson`'s are.
+
+    No unit is ever left out, so no resample loses a rare class. The statistic must take weights.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bool((bk.draw_weights(5, 100, sampler=bk.Bayesian(), rng=1) > 0).all())
+    True
+    """
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        # Its replicates already lean as a posterior does; BCa would add that skew again.
+        return ("expanded-percentile", "percentile", "normal", "basic", "abc")
+
+    def narrowness(self, n: Array) -> Array:
+        return (n + 1) / (n - 1)
+
+    def weights(self, key: Key, ids: Array, b: Array) -> Array:
+        return -key.be.xp.log(key.unit_interval(_words(key, ids, b)))

@@ -1,0 +1,146 @@
+"""Efron's bootstrap, and resamples smaller than the sample."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from .._checks import optional_number, whole_number
+from ..data._design import Design
+from ..data._sample import Part, Sample
+from ..data._segments import Segments
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..draws._multinomial import Multinomial
+from ..draws._permutations import subset
+from ..draws._tally import draw_tally
+from ._base import EVERY, Sampler
+
+RESCALED = ("basic", "normal", "percentile", "expanded-percentile")
+
+
+def allocate(design: Design, size: int) -> Array:
+    """Share `size` among each group's strata in proportion, at least one each."""
+    share = design.strata.sizes * size / design.groups.sizes[design.nesting.host_owner]
+    return np.maximum(np.round(share), 1).astype(np.int64)
+
+
+def resized(draws: Draws, takes: Array) -> Draws:
+    """Make a smaller resample stand for the sample: each stratum keeps its share."""
+    be, design = draws.be, draws.design
+    sizes, drawn = design.groups.sizes, np.add.reduceat(takes, design.nesting.bounds[:-1])
+    owner = design.nesting.host_owner
+    factor = design.strata.sizes * drawn[owner] / (takes * sizes[owner])
+    if np.any(factor != 1):
+        draws = Draws(design, weights=be.floats(draws.weights) * design.by_stratum(factor))
+    draws.inflation = be.asarray(sizes / drawn, be.float)
+    return draws
+
+
+@dataclass(frozen=True)
+class Ordinary(Sampler):
+    """Draw with replacement within each stratum.
+
+    Its variance of a mean is too small by (n − 1)/n.
+
+    Parameters
+    ----------
+    size : int, optional
+        Draw this many units from each sample, and rescale the replicates' spread to the full
+        size at the rate √n.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.draw_weights(5, 3, sampler=bk.Ordinary(), rng=1).sum(axis=1)
+    array([5, 5, 5])
+    """
+
+    size: int | None = None
+    limitation = "a smaller resample has another bias and skewness than the sample"
+    cost = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", optional_number("size", self.size))
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return EVERY if self.size is None else RESCALED
+
+    def features(self, sample: Sample) -> dict[str, bool]:
+        return {} if self.size is None else super().features(sample)
+
+    def excess(self, design: Design) -> Array | None:
+        return None if self.size is None else design.strata.sizes / allocate(design, self.size)
+
+    def draw(self, design: Design, key: Key, b: Array) -> Draws:
+        if design.tally is not None:
+            return draw_tally(design, key, b, omit=False)
+        if self.size is None:
+            return Multinomial(design, key, b)
+        takes = allocate(design, self.size)
+        return resized(Multinomial(design, key, b, Segments(design.be, takes)), takes)
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        return functools.partial(self.draw, part.design, key)
+
+
+@dataclass(frozen=True)
+class Subsample(Sampler):
+    """Draw `size` units from each sample without replacement.
+
+    The replicates' spread is rescaled to the full size at the rate √n, with the
+    finite-population factor.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> int(bk.draw_weights(9, 50, sampler=bk.Subsample(4), rng=1).max())
+    1
+    """
+
+    size: int
+    limitation = "a smaller resample has another bias and skewness than the sample"
+    cost = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", whole_number("size", self.size))
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return RESCALED
+
+    def check(self, sample: Sample) -> Array:
+        status = super().check(sample)
+        for part in sample.parts:
+            design = part.design
+            spare = design.strata.sizes - allocate(design, self.size)
+            if np.add.reduceat(spare, design.nesting.bounds[:-1]).min() < 1:
+                n = design.groups.sizes.min()
+                raise ValueError(
+                    f"size={self.size} leaves out none of the {n} units of a sample, so every "
+                    f"subsample is the same. Use a size below {n}."
+                )
+        return status
+
+    def narrowness(self, n: Array) -> Array:
+        return np.ones_like(n)
+
+    def excess(self, design: Design) -> Array:
+        return design.strata.sizes / allocate(design, self.size) - 1
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        design, takes = part.design, allocate(part.design, self.size)
+        slots = design.merged(Segments(design.be, takes))
+        return lambda b: resized(
+            Draws(design, weights=subset(key, b, design.strata, takes), slots=slots), takes
+        )

@@ -1,0 +1,181 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from .._checks import Status, choice, require
+from ..data._sample import Part, Sample
+from ..data._tree import flatten
+from ..draws import _variates
+from ..draws._batch import Draws
+from ..draws._key import Key, Use
+from ..stats._regression import Regression
+from ..stats._rows import by_group
+from ._base import SIMPLE, Sampler, refusing
+from ._columns import as_matrix, new_data
+from ._families import FAMILIES
+from ._residual import new_response
+
+
+def _from_regression(model: Any, sample: Sample, key: Key) -> Callable[[Array], Draws]:
+    part, fit = sample.parts[0], model.bind(sample)
+    be, xp, n, rows = part.be, part.be.xp, part.rows.total, part.rows
+    family = "gaussian" if model.linear else model.family
+    mean = fit.fitted() if model.linear else fit.family.mean(xp, fit.fitted())
+    pearson = (fit.y - mean) / (mean if family == "gamma" else 1.0)
+    dispersion = rows.spread(rows.sum(pearson**2) / fit.residual_dof())
+    simulate = {
+        "gaussian": lambda b: mean + xp.sqrt(dispersion) * _variates.normal(key, b, n),
+        "binomial": lambda b: key.uniform(b, n) < mean,
+        "poisson": lambda b: _variates.poisson(key, b, n, mean),
+        "gamma": lambda b: mean * dispersion * _variates.gamma(key, b, n, 1 / dispersion),
+    }[family]
+    return lambda b: new_response(part, be.floats(simulate(b)))
+
+
+def _from_scipy(model: Any, part: Part, key: Key) -> Callable[[Array], Draws]:
+    be, strata = part.be, by_group(part.design.strata.bounds)
+    x = be.to_host(as_matrix(part, "Parametric"))[:, 0]
+    laws = [model(*model.fit(x[rows])) if callable(model) else model for rows in strata]
+    for law, rows in zip(laws, strata, strict=True):
+        low, high = law.support()
+        discrete = hasattr(law, "dist") and hasattr(law.dist, "pmf")
+        if np.any((x[rows] < low) | (x[rows] > high)) or (discrete and np.any(x[rows] % 1)):
+            raise ValueError(
+                f"data lies outside the support of the model, from {low:g} to {high:g}. "
+                "Choose a distribution that can produce the data."
+            )
+
+    def draw(b: Array) -> Draws:
+        u = np.asarray(be.to_host(key.uniform(b, x.size)), float)
+        each = zip(laws, strata, strict=True)
+        found = [(law.ppf if hasattr(law, "ppf") else law.icdf)(u[:, rows]) for law, rows in each]
+        return new_data(part, be.asarray(np.hstack(found), be.float)[..., None])
+
+    return draw
+
+
+def _from_simulator(model: Any, part: Part, key: Key) -> Callable[[Array], Draws]:
+    be, xp = part.be, part.be.xp
+
+    def simulate(words: Array) -> Array:
+        found: list[Any] = []
+        flatten(model(be.generator(words), *part.unflatten(list(map(be.copy, part.arrays)))), found)
+        found = [be.asarray(x, be.float) for x in found]
+        shapes, wanted = ([tuple(x.shape) for x in each] for each in (found, part.arrays))
+        if shapes != wanted:
+            raise ValueError(f"model returned shapes {shapes}. Return the data's own: {wanted}.")
+        return xp.concat([xp.reshape(x, (x.shape[0], -1)) for x in found], axis=1)
+
+    return lambda b: new_data(part, be.each(simulate, [key.grid(b, 2, Use.NOISE)]))
+
+
+@dataclass(frozen=True)
+class Parametric(Sampler):
+    """Draw new data from a model.
+
+    Parameters
+    ----------
+    model
+        One of:
+
+        - A family, fitted in each stratum: "normal", "multivariate normal", "exponential",
+          "lognormal", "gamma", "poisson" or "bernoulli". Normal variances use the divisor
+          n − 1; the other parameters are maximum-likelihood. The normal and lognormal families
+          draw several columns jointly.
+        - `OLS` or `GLM`: new responses from the fitted regression, with X fixed.
+        - A SciPy distribution: a frozen one as it is, any other after its ``fit``. It runs on
+          the host, so not under a trace.
+        - A function ``model(rng, *samples)`` that returns new samples of the same shapes. `rng`
+          is a JAX key for JAX data, and a NumPy ``Generator`` otherwise.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap([1, 2, 3, 10], "mean", sampler=bk.Parametric("exponential"), rng=1)
+    >>> round(float(result.standard_error), 1)  # the mean over √n
+    2.0
+    """
+
+    model: Any
+    makes_data = True
+    limitation = "it assumes resamples of the observed rows"
+    cost = 32
+    refuses = refusing(
+        clusters="its rows are independent. Use bk.Wild() or bk.Bootknife()",
+        weights="its model is of equally weighted rows. Use bk.Bootknife()",
+    )
+
+    def __post_init__(self) -> None:
+        model = self.model
+        if isinstance(model, str):
+            name = choice("model", model.replace("_", " ").replace("-", " "), FAMILIES)
+            object.__setattr__(self, "model", name)
+        elif self._from_scipy and callable(model) and not hasattr(model, "fit"):
+            raise TypeError("model is a SciPy family that cannot be fitted. Freeze it first.")
+        elif not (isinstance(model, Regression) or self._from_scipy or callable(model)):
+            raise TypeError(
+                f"model={model!r} must be a family's name, bk.stats.OLS() or GLM(...), a SciPy "
+                "distribution of one variable, or a function model(rng, *samples)."
+            )
+
+    def __repr__(self) -> str:
+        model = getattr(self.model, "dist", self.model)
+        return f"Parametric({getattr(model, 'name', getattr(model, '__name__', repr(model)))})"
+
+    @property
+    def _from_scipy(self) -> bool:
+        return hasattr(self.model, "ppf") or hasattr(self.model, "icdf")
+
+    @property
+    def user_code(self) -> bool:
+        return not isinstance(self.model, str | Regression)
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return ("studentized", "bc", *SIMPLE[:3])
+
+    def check(self, sample: Sample) -> Array:
+        be, status, features = sample.be, super().check(sample), self.features(sample)
+        for part in sample.parts:
+            x = as_matrix(part, "Parametric")
+            if isinstance(self.model, Regression):
+                status = status | self.model.resolve(sample.only(part))[1]
+                if getattr(self.model, "family", None) == "binomial":
+                    y = self.model.arrays(sample.only(part))[1]
+                    message = "data: new binomial responses are 0 or 1, so y must be too."
+                    status = status | require(be, y * y == y, Status.OUTSIDE_SUPPORT, message)
+            elif isinstance(self.model, str) or self._from_scipy:
+                family = FAMILIES.get(self.model)
+                if x.shape[1] > 1 and not (family and family.joint):
+                    raise ValueError(
+                        f"sampler {self} models one column, but data has {x.shape[1]}. "
+                        'Use "multivariate normal", or a function that simulates them all.'
+                    )
+                if family:
+                    message = f"data must hold {family.support} for {self}. Use another family."
+                    status = status | require(be, family.allows(x), Status.OUTSIDE_SUPPORT, message)
+            elif features["strata"] or features["by"]:
+                raise ValueError(
+                    f"sampler {self} cannot take strata or by: the function alone decides how "
+                    "rows are drawn. Pass the labels to it as data."
+                )
+        return status
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        if isinstance(self.model, Regression):
+            return _from_regression(self.model, sample.only(part), key)
+        if not isinstance(self.model, str):
+            return (_from_scipy if self._from_scipy else _from_simulator)(self.model, part, key)
+        x = as_matrix(part, "Parametric")
+        simulate = FAMILIES[self.model].fit(part, key, x)
+        return lambda b: new_data(part, part.be.xp.reshape(simulate(b), (-1, *x.shape)))

@@ -1,0 +1,171 @@
+"""New responses from a linear fit and its residuals. X stays as it is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array
+
+from .._checks import choice
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..stats._regression import OLS
+from ._base import SIMPLE, Sampler, refusing
+from ._bootknife import Bootknife
+from ._ordinary import Ordinary
+
+_GOLDEN = (1 + math.sqrt(5)) / 2
+# The values of each law, and the cumulative chances that divide them.
+_MULTIPLIERS = {
+    "rademacher": ([-1.0, 1.0], [0.5]),
+    "mammen": ([1 - _GOLDEN, _GOLDEN], [_GOLDEN / math.sqrt(5)]),
+    "webb": (
+        [sign * math.sqrt(k / 2) for sign in (-1, 1) for k in (1, 2, 3)],
+        [i / 6 for i in range(1, 6)],
+    ),
+}
+
+
+def new_response(part: Part, y: Array) -> Draws:
+    y = part.be.xp.reshape(y, (-1, *part.arrays[1].shape))
+    return Draws(part.design, data=[None, y, *[None] * (len(part.arrays) - 2)])
+
+
+def leverage_residuals(fit: Any) -> Array:
+    """r/√(1 − h), which all have the errors' variance. A row that fits itself gives 0."""
+    xp, free = fit.be.xp, 1 - fit.leverage()
+    usable = free > fit.be.eps**0.5
+    return xp.where(usable, (fit.y - fit.fitted()) / xp.sqrt(xp.where(usable, free, 1.0)), 0.0)
+
+
+class _LinearModel(Sampler):
+    """Fits the statistic's own regression, or OLS with an intercept for any other statistic."""
+
+    makes_data = True
+    limitation = "it assumes resamples of the observed rows"
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return ("studentized", *SIMPLE)
+
+    def check(self, sample: Sample) -> Array:
+        model, status = sample.model or OLS(), super().check(sample)
+        if not model.linear:
+            raise ValueError(
+                f"sampler {self} adds residuals to a linear fit, which does not suit {model}. "
+                f"Use bk.Parametric({model}), or the default sampler."
+            )
+        for part in sample.parts:
+            if len(part.arrays) < 2:
+                raise ValueError(f"sampler {self} needs a regression. Pass bk.paired(X, y).")
+            status = status | model.resolve(sample.only(part))[1]
+            if part.rows.sizes.min() <= len(model.coefficient_names(sample.only(part))):
+                raise ValueError(
+                    f"sampler {self} needs residuals, but data has no more rows than "
+                    "coefficients. Use more rows or fewer columns."
+                )
+        return status
+
+    def fit(self, sample: Sample, part: Part) -> Any:
+        return (sample.model or OLS()).bind(sample.only(part))
+
+
+@dataclass(frozen=True)
+class Residual(_LinearModel):
+    """Add resampled residuals to the fitted values. It assumes equal variance in each stratum.
+
+    Parameters
+    ----------
+    kind : {"leverage", "raw", "studentized", "bootknife"}
+        "leverage" draws r/√(1 − h). "raw" draws r, which is too narrow by (n − p)/n in variance.
+        "studentized" scales each by s/s₍ᵢ₎ as well. "bootknife" omits p raw residuals first, which
+        corrects the variance of their mean but leaves slopes too narrow. All are centred.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired(range(8), [1, 3, 2, 5, 4, 7, 8, 7])
+    >>> bk.bootstrap(data, bk.stats.OLS(), sampler=bk.Residual(), rng=1).standard_error.round(1)
+    array([0.7, 0.2])
+    """
+
+    kind: str = "leverage"
+    cost = 16
+    refuses = refusing(
+        clusters="residuals cannot move between clusters. Use bk.Wild()",
+        weights="residuals of unequal weight are not exchangeable. Use bk.Wild()",
+    )
+
+    def __post_init__(self) -> None:
+        kinds = ("raw", "leverage", "studentized", "bootknife")
+        object.__setattr__(self, "kind", choice("kind", self.kind, kinds))
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, xp, rows, fit = part.be, part.be.xp, part.rows, self.fit(sample, part)
+        fitted, picker = fit.fitted(), Ordinary().inner()
+        residuals = raw = fit.y - fitted
+        if self.kind in ("leverage", "studentized"):
+            residuals = leverage_residuals(fit)
+        if self.kind == "studentized":
+            squares, dof = rows.spread(rows.sum(raw * raw)), rows.spread(fit.residual_dof())
+            without = (squares - residuals**2) / (dof - 1)
+            residuals = residuals * xp.sqrt(xp.where(without > 0, squares / dof / without, 1.0))
+        if self.kind == "bootknife":
+            picker = Bootknife(fit.basis.p)
+            picker.check(sample.only(part))
+        residuals = part.design.centred(residuals[:, None])[:, 0]
+        return lambda b: new_response(
+            part, fitted + be.take(residuals, picker.draw(part.design, key, b).indices)
+        )
+
+
+@dataclass(frozen=True)
+class Wild(_LinearModel):
+    """Multiply each residual, or each cluster's, by a random number of mean 0 and variance 1.
+
+    It allows for unequal variances, and never loses a row.
+
+    Parameters
+    ----------
+    distribution : {"rademacher", "mammen", "webb"}
+        ±1; Mammen's two points, which keep the skewness; or Webb's six, for few clusters.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired(range(8), [1, 3, 2, 5, 4, 7, 8, 7])
+    >>> bk.bootstrap(data, bk.stats.OLS(), sampler=bk.Wild(), rng=1).standard_error.round(1)
+    array([0.5, 0.1])
+    """
+
+    distribution: str = "rademacher"
+    refuses = refusing(strata="every residual stays in its own row, so they would change nothing")
+
+    def __post_init__(self) -> None:
+        name = choice("distribution", self.distribution, _MULTIPLIERS)
+        object.__setattr__(self, "distribution", name)
+
+    def multipliers(self, part: Part, key: Key, b: Array) -> Array:
+        be, (values, edges) = part.be, _MULTIPLIERS[self.distribution]
+        u = key.uniform(b, part.design.n)
+        return be.take(be.asarray(values, be.float), sum(be.ints(u > edge) for edge in edges))
+
+    def around(self, part: Part, key: Key, y: Array, fitted: Array) -> Callable[[Array], Draws]:
+        def draw(b: Array) -> Draws:
+            v = self.multipliers(part, key, b)
+            v = part.be.take(v, part.unit_of_row, 1) if part.clustered else v
+            return new_response(part, fitted + v * (y - fitted))
+
+        return draw
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        fit = self.fit(sample, part)
+        return self.around(part, key, fit.y, fit.fitted())

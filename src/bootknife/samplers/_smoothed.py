@@ -1,0 +1,90 @@
+"""Hesterberg's smoothed bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..draws._multinomial import Multinomial
+from ._base import ADJUSTED, Sampler, refusing
+from ._columns import as_matrix, covariance_root, new_data, normal_noise
+
+
+@dataclass(frozen=True)
+class Smoothed(Sampler):
+    """The ordinary bootstrap plus normal noise, which makes the variance of a mean s²/n.
+
+    Parameters
+    ----------
+    bandwidth : float or sequence of float, optional
+        The noise's standard deviation, for all columns or for each. By default the noise has
+        covariance S/n in each stratum.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap([1, 2, 4], "median", sampler=bk.Smoothed(), n_resamples=99, rng=1)
+    >>> len(set(result.replicates.tolist()))
+    99
+    """
+
+    bandwidth: Any = None
+    makes_data = True
+    limitation = "it assumes resamples of the observed rows"
+    cost = 32
+    refuses = refusing(
+        clusters="noise on rows cannot widen the spread between clusters. Use bk.Bootknife()",
+        weights="its noise is sized for equal weights. Use bk.Bootknife()",
+    )
+
+    def __post_init__(self) -> None:
+        if self.bandwidth is None:
+            return
+        h = np.asarray(self.bandwidth)
+        if h.dtype.kind not in "iuf" or h.ndim > 1 or not np.all((h >= 0) & np.isfinite(h)):
+            raise ValueError(f"bandwidth={self.bandwidth!r} must be one or more numbers from 0 up.")
+        object.__setattr__(self, "bandwidth", tuple(map(float, h)) if h.ndim else float(h))
+
+    @property
+    def intervals(self) -> tuple[str, ...]:
+        return ADJUSTED
+
+    def narrowness(self, n: Array) -> Array:
+        return np.ones_like(n)
+
+    def check(self, sample: Sample) -> Array:
+        if any(source.discrete for part in sample.parts for source in part.sources):
+            raise ValueError(
+                f"sampler {self} adds noise, but data holds labels or booleans, which noise "
+                "would make meaningless. Use bk.Bootknife(), which widens the spread as much."
+            )
+        return super().check(sample)
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, design, x = part.be, part.design, as_matrix(part, "Smoothed")
+        d = x.shape[1]
+        if self.bandwidth is None:
+            root = (
+                covariance_root(part, x) / be.floats(design.strata.lengths())[:, None, None] ** 0.5
+            )
+        elif np.size(self.bandwidth) in (1, d):
+            root = np.tile(np.eye(d) * self.bandwidth, (design.strata.count, 1, 1))
+            root = be.asarray(root, be.float)
+        else:
+            raise ValueError(f"bandwidth={self.bandwidth} must have 1 entry, or {d}: one a column.")
+
+        def draw(b: Array) -> Draws:
+            drawn = be.take(x, Multinomial(design, key, b).indices)
+            return new_data(part, drawn + normal_noise(part, key, b, root))
+
+        return draw

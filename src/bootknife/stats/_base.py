@@ -1,0 +1,239 @@
+"""The interface of a statistic."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend, Loop
+
+from ..data._sample import Part, Sample
+from ..draws._batch import Draws
+
+
+class Statistic:
+    """A statistic, apart from any data. Subclass it as a frozen dataclass, and write `bind`.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import bootknife as bk
+    >>> class MeanSquares(bk.Estimator):
+    ...     def values(self, draws):
+    ...         x = self.be.floats(self.part.arrays[0])
+    ...         sums = draws[0].sums(self.part.unit_sums(self.be.xp.stack([x * x, x * 0 + 1]), 1))
+    ...         return sums[..., 0] / sums[..., 1]
+    >>> @dataclass(frozen=True)
+    ... class MeanSquare(bk.Statistic):
+    ...     def bind(self, sample):
+    ...         return MeanSquares(self, sample)
+    >>> float(bk.bootstrap([1, 2, 4], MeanSquare(), rng=1).estimate)
+    7.0
+    """
+
+    form = "numbers"  # how to read the data: see `read_column`
+    associates = False  # it measures how paired columns move together
+
+    @property
+    def user_code(self) -> bool:
+        """Whether it calls a function that may not be traceable."""
+        return False
+
+    @property
+    def takes_labels(self) -> bool:
+        return False
+
+    @property
+    def model(self) -> Any:
+        """The regression that it fits, if any."""
+        return None
+
+    @property
+    def scale(self) -> str | None:
+        """The transform under which its spread is about constant."""
+        return None
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        """Check the data's values once. Return the statistic to bind, and a `Status`."""
+        return self, 0
+
+    def merge(self, other: Any) -> Statistic:
+        """Join what `resolve` found in two samples that are to be compared."""
+        return self
+
+    def bind(self, sample: Sample) -> Estimator:
+        raise NotImplementedError
+
+    def then(self, fn: Callable[[Array], Array]) -> Statistic:
+        """The statistic ``fn(value)``. `fn` gets values with leading batch axes.
+
+        Examples
+        --------
+        >>> import bootknife as bk
+        >>> spread = bk.stats.Quantile([0.25, 0.75]).then(lambda q: q[..., 1] - q[..., 0])
+        >>> float(bk.bootstrap(range(41), spread, rng=1).estimate)
+        20.0
+        """
+        from ._composite import Derived
+
+        return Derived(self, fn)
+
+
+def flat(be: Backend, values: Array, lead: int = 2) -> Array:
+    """Fold a statistic's own axes into one."""
+    return be.xp.reshape(values, (*values.shape[:lead], math.prod(values.shape[lead:])))
+
+
+class Estimator:
+    """A statistic bound to a sample: its value under each of a batch of resamples.
+
+    The constructor does all work that resamples share. Only `values` must be written.
+
+    Examples
+    --------
+    See `Statistic`.
+    """
+
+    takes_weights = True  # fractional ones too
+    smooth = True  # twice differentiable in the weights
+    has_gradient = False
+    quick_jackknife = False  # `leave_one_out` costs about as much as one resample
+    extensive = False  # it grows with the sample, as a sum does
+    sums_only = False  # it asks its draws for sums, and never for weights
+    paced = False  # one resample may be slow
+    serial = False  # it may not be safe in threads, or holds the GIL
+    cost = 8  # floats of scratch space for each row of each resample
+    least = 1  # the smallest batch that is efficient
+    names: tuple[str, ...] | None = None
+    remedy = "Check that the statistic is defined on every resample"
+
+    def __init__(self, statistic: Statistic, sample: Sample) -> None:
+        self.statistic, self.sample, self.be = statistic, sample, sample.be
+
+    @property
+    def part(self) -> Part:
+        return self.sample.parts[0]
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        """(batch, groups, ...) from one `Draws` for each independent sample."""
+        raise NotImplementedError
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        """The derivative in each unit's weight: (batch, units, K) for each sample."""
+        raise NotImplementedError
+
+    def reads_data(self, draws: Sequence[Draws]) -> bool:
+        """Whether `values` and `gradient` look at ``draws.data`` themselves."""
+        return False
+
+    def observed(self, times: int = 1) -> list[Draws]:
+        return [Draws.observed(part.design, times) for part in self.sample.parts]
+
+    def estimate(self) -> Array:
+        return self.values(self.observed())[0, ...]
+
+    def _apply(self, method: str, draws: Sequence[Draws]) -> Array:
+        if draws[0].data is None or self.reads_data(draws):
+            return flat(self.be, getattr(self, method)(draws))
+        # New data sets are laid side by side as groups, which every statistic handles at once.
+        size = draws[0].size
+        parts = (
+            p.stacked(d.data or (), size) for p, d in zip(self.sample.parts, draws, strict=True)
+        )
+        stacked = self.statistic.bind(Sample(tuple(parts), intercept=self.sample.intercept))
+        found = getattr(stacked, method)(stacked.observed())
+        return self.be.xp.reshape(found, (size, self.sample.n_groups, -1))
+
+    def evaluate(self, draws: Sequence[Draws]) -> Array:
+        """(batch, groups, K) for any kind of draws."""
+        return self._apply("values", draws)
+
+    def standard_errors(self, draws: Sequence[Draws]) -> Array:
+        """Each resample's own standard error, from its influence values."""
+        return self.be.xp.sqrt(self._apply("_variances", draws))
+
+    def _variances(self, draws: Sequence[Draws]) -> Array:
+        total = 0
+        for batch, u in zip(draws, self.gradient(draws), strict=True):
+            strata, w = batch.design.strata, self.be.floats(batch.weights)[..., None]
+            u = u - strata.spread(strata.sum(w * u, 1) / strata.sum(w, 1), 1)
+            total = total + batch.design.groups.sum(w * u * u, 1)
+        return total
+
+    def loop(self, count: int) -> Loop:
+        workers = 1 if self.serial else None
+        return Loop(count, self.sample.n_rows, max(self.cost, 8), workers=workers, paced=self.paced)
+
+    def with_part(self, p: int, draws: Draws) -> Array:
+        """The values when only sample `p` is resampled."""
+        every = self.observed(draws.size)
+        every[p] = draws
+        return self.evaluate(every)
+
+    def by_unit(self, p: int, passes: Array, number: Array) -> Array:
+        """From (passes, groups, K) values, each unit's own: that of pass `number` in its group."""
+        groups, xp = self.sample.parts[p].design.groups, self.be.xp
+        passes = xp.reshape(passes, (-1, passes.shape[-1]))
+        return self.be.take(passes, number * groups.count + groups.owner())
+
+    def moved(self, p: int, own: Array, rest: Array) -> Array:
+        """For each unit i of sample `p`, the value after one change of weights: (units, K).
+
+        All weights in its stratum grow by the share ``rest[i]``, and then its own by ``own[i]``.
+        """
+        be, xp, design = self.be, self.be.xp, self.sample.parts[p].design
+        groups, stratum = design.groups, design.strata.owner()
+
+        def batch(j: Array) -> Array:
+            unit = groups.spread(groups.starts() + xp.minimum(j[:, None], groups.lengths() - 1), 1)
+            share = be.floats(be.take(stratum, unit) == stratum) * be.take(rest, unit)
+            change = be.floats(unit == be.arange(design.n)) * be.take(own, unit)
+            weights = be.floats(design.observed()) * (1 + share) + change
+            return self.with_part(p, Draws(design, weights=weights))
+
+        return self.by_unit(p, be.map_batches(batch, self.loop(groups.longest)), groups.ranks())
+
+    def leave_one_out(self, p: int) -> Array:
+        """The value without each unit of sample `p`: (units, K).
+
+        Where sizes matter, the rest of its stratum takes over the unit's weight.
+        """
+        design = self.sample.parts[p].design
+        n = design.observations
+        rest = (n > 1) / np.maximum(n - 1, 1) * (design.stratified or self.extensive)
+        return self.moved(
+            p, design.by_stratum(-(n > 1).astype(float) - rest), design.by_stratum(rest)
+        )
+
+
+def only_part(statistic: Statistic, sample: Sample) -> Part:
+    if len(sample.parts) > 1:
+        raise ValueError(
+            f"statistic {statistic} takes one sample, but data has {len(sample.parts)} "
+            f"independent ones. To compare two, use Difference({statistic}) or Ratio."
+        )
+    return sample.parts[0]
+
+
+def one_array(statistic: Statistic, part: Part) -> Array:
+    """The sample's only array, as (columns, rows) floats."""
+    if len(part.arrays) > 1:
+        raise ValueError(
+            f"statistic {statistic} takes one array, but data pairs {len(part.arrays)}. "
+            f"Stack them as columns, or compare two with Difference({statistic})."
+        )
+    return flat(part.be, part.be.floats(part.arrays[0]), 1).T
+
+
+def two_columns(statistic: Statistic, part: Part, what: str = "x, y") -> tuple[Array, Array]:
+    be = part.be
+    matrices = [flat(be, be.floats(a), 1) for a in part.arrays]
+    if (found := sum(m.shape[1] for m in matrices)) != 2:
+        raise ValueError(
+            f"statistic {statistic} takes two columns, but data has {found}. "
+            f"Pass bk.paired({what}) or an array of shape (n, 2)."
+        )
+    return matrices[0][:, 0], matrices[-1][:, -1]

@@ -1,0 +1,126 @@
+"""Scores of a ranking, on ``paired(y_true, score)``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bootknife_backends import Array
+
+from ..data._sample import Sample
+from ..draws._batch import Draws
+from ._base import Estimator
+from ._moments import positive
+from ._ranking import TiedRanking
+from ._scores import ONE_CLASS_REMEDY, Score
+
+
+class _CurveEstimator(Estimator):
+    has_gradient = True
+    cost = 16
+    direction = 1  # of the sort
+    remedy = ONE_CLASS_REMEDY
+
+    def __init__(self, statistic: Score, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        self.y, score = statistic.columns(sample)
+        self.ranking = TiedRanking(self.part, self.direction * score)
+
+    def _classes(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
+        """The weights of positive and negative rows, and their totals, NaN unless both occur."""
+        be, rows = self.be, self.part.rows
+        w = be.floats(self.part.row_weights(draws.weights))
+        pos, neg = w * self.y, w * (1 - self.y)
+        n_pos, n_neg = positive(be, rows.sum(pos, 1)), positive(be, rows.sum(neg, 1))
+        return pos, neg, n_pos + 0 * n_neg, n_neg
+
+
+class _AucEstimator(_CurveEstimator):
+    def __init__(self, statistic: Score, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        self.sorted_y = self.be.take(self.y, self.ranking.order) > 0
+        self.cost = 2 if self.part.weights is None else self.cost
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        ranking, rows = self.ranking, self.part.rows
+        if tuned := self.be.kernel("concordance"):
+            weights = self.part.row_weights(draws[0].weights)
+            found = tuned(weights, ranking.order, self.sorted_y, ranking.closes, rows.bounds)
+            if found is not None:
+                return found[0] / (2 * found[1] * found[2])
+        pos, neg, n_pos, n_neg = self._classes(draws[0])
+        return rows.sum(pos * ranking.midranks(neg), 1) / (n_pos * n_neg)
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        """DeLong's placements."""
+        rows = self.part.rows
+        pos, neg, *totals = self._classes(draws[0])
+        n_pos, n_neg = (rows.spread(total, 1) for total in totals)
+        beats = self.ranking.midranks(neg) / n_neg
+        beaten = 1 - self.ranking.midranks(pos) / n_pos
+        auc = rows.spread(rows.sum(pos * beats, 1), 1) / n_pos
+        slopes = self.y * (beats - auc) / n_pos + (1 - self.y) * (beaten - auc) / n_neg
+        return [self.part.unit_sums(slopes[..., None], 1)]
+
+
+class _PrecisionEstimator(_CurveEstimator):
+    direction = -1
+
+    def _curve(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
+        """Positive weights, their total, and the precision and weight at each row's threshold."""
+        pos, neg, n_pos, _ = self._classes(draws)
+        passed = self.ranking.under(pos + neg)[1]
+        passed = self.be.xp.where(passed > 0, passed, 1.0)
+        return pos, n_pos, self.ranking.under(pos)[1] / passed, passed
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        pos, n_pos, precision, _ = self._curve(draws[0])
+        return self.part.rows.sum(pos * precision, 1) / n_pos
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        rows = self.part.rows
+        pos, n_pos, precision, passed = self._curve(draws[0])
+        value = rows.spread(rows.sum(pos * precision, 1) / n_pos, 1)
+
+        def at_lower_thresholds(x: Array) -> Array:
+            return rows.spread(rows.sum(x, 1), 1) - self.ranking.under(x)[0]
+
+        gain = self.y * (precision - value + at_lower_thresholds(pos / passed))
+        slopes = (gain - at_lower_thresholds(pos * precision / passed)) / rows.spread(n_pos, 1)
+        return [self.part.unit_sums(slopes[..., None], 1)]
+
+
+@dataclass(frozen=True)
+class RocAuc(Score):
+    """The area under the ROC curve. Ties count half.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 1, 1], [0.1, 0.4, 0.35, 0.8])
+    >>> float(bk.jackknife(data, bk.stats.RocAuc()).estimate)
+    0.75
+    """
+
+    binary = 1
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _AucEstimator(self, sample)
+
+
+@dataclass(frozen=True)
+class AveragePrecision(Score):
+    """The mean precision at the positives' thresholds, as scikit-learn defines it.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 1, 1], [0.1, 0.4, 0.35, 0.8])
+    >>> round(float(bk.jackknife(data, bk.stats.AveragePrecision()).estimate), 3)
+    0.833
+    """
+
+    binary = 1
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _PrecisionEstimator(self, sample)

@@ -1,0 +1,150 @@
+"""Generalised linear models, a whole batch at once, by Newton's method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bootknife_backends import Array
+
+from .._checks import Status, choice, require
+from ..data._sample import Sample
+from ..draws._batch import Draws
+from ._base import Estimator, Statistic
+from ._basis import apply
+from ._regression import LinearEstimator, Regression, RegressionEstimator
+
+_ITERATIONS = 40
+_LONGEST_STEP = 2.0  # as a root mean square change of the predictor
+
+
+class Family(NamedTuple):
+    support: str
+    allows: Callable[[Array], Array]
+    start: Callable[[Any, Array], Array]  # a predictor near y
+    mean: Callable[[Any, Array], Array]
+    # The first derivative of the log likelihood in the predictor, and minus the second.
+    derivatives: Callable[[Array, Array], tuple[Array, Array]]
+
+
+FAMILIES = {
+    "binomial": Family(
+        "from 0 to 1",
+        lambda y: (y >= 0) & (y <= 1),
+        lambda xp, y: xp.log((y + 0.5) / (1.5 - y)),
+        lambda xp, eta: 1 / (1 + xp.exp(-eta)),
+        lambda y, mu: (y - mu, mu - mu * mu),
+    ),
+    "poisson": Family(
+        "at least 0",
+        lambda y: y >= 0,
+        lambda xp, y: xp.log(y + 0.5),
+        lambda xp, eta: xp.exp(eta),
+        lambda y, mu: (y - mu, mu),
+    ),
+    "gamma": Family(
+        "above 0",
+        lambda y: y > 0,
+        lambda xp, y: xp.log(y),
+        lambda xp, eta: xp.exp(eta),
+        lambda y, mu: (y / mu - 1, y / mu),
+    ),
+}
+
+
+class NewtonEstimator(RegressionEstimator):
+    cost, least = 12, 1
+    remedy = (
+        "Such resamples lose a rare category, are separated or do not converge. Use strata= for "
+        "the rare category or outcome, or sampler=bk.Bayesian()"
+    )
+
+    def __init__(self, statistic: GLM, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        be, xp, basis, rows = self.be, self.be.xp, self.basis, self.part.rows
+        self.family = FAMILIES[statistic.family]
+        guess = self.family.start(xp, self.y) - self.offset
+        start = rows.products(basis.weights * guess, basis.q) / basis.total[:, None]
+        # Scaling by the mean curvature keeps the Hessian near the identity, whatever y's size.
+        curvature = self._derivatives(self.y, self.predictor(start))[1]
+        level = rows.sum(basis.weights * curvature, 1)[0, :] / basis.total
+        self.unit = rows.spread(be.stop_gradient(1 / level))
+        self.coefficients = self._fit(basis.weights, self.y, start)[0][0, ...]
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        return self.family.derivatives(y, self.family.mean(self.be.xp, eta))
+
+    def score(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[0] * self.unit
+
+    def _fit(self, weights: Array, y: Array, start: Array) -> tuple[Array, Array]:
+        """NaN for a fit that does not settle, as a separated one never does."""
+        be, xp = self.be, self.be.xp
+        weights, tolerance = be.floats(weights) * self.unit, be.eps**0.3
+
+        def newton(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            score, curvature = self._derivatives(y, self.predictor(state[0]))
+            inverse = self.inverse(weights * curvature)
+            step = apply(be, inverse, self.part.rows.products(weights * score, self.basis.q))
+            size = be.stop_gradient(xp.sqrt(xp.sum(step * step, axis=-1, keepdims=True)))
+            return state[0] + step / xp.clip(size / _LONGEST_STEP, min=1.0), inverse, size
+
+        # All resamples start at the same point, so the first step shares its derivatives.
+        state = newton(0, (start,))
+        state = be.iterate(newton, state, lambda state: state[2] > tolerance, _ITERATIONS)
+        settled = state[2] <= tolerance
+        if be.compiles:  # derivatives do not pass the loop, but one step from the root has them
+            state = newton(0, state)
+        return xp.where(settled, state[0], xp.nan), state[1]
+
+    def solve(self, draws: Draws) -> tuple[Array, Array]:
+        weights = self.part.row_weights(draws.weights)
+        return self._fit(weights, self.response(draws), self.coefficients[None, ...])
+
+
+@dataclass(frozen=True)
+class GLM(Regression):
+    """Maximum-likelihood coefficients on ``paired(X, y)`` or ``paired(X, y, offset)``.
+
+    Parameters
+    ----------
+    family : {"gaussian", "binomial", "poisson", "gamma"}
+        With the identity, logit, log and log link.
+    intercept : bool
+        Whether to add one. It comes first.
+
+    Examples
+    --------
+    >>> import numpy as np, bootknife as bk
+    >>> data = bk.paired([0, 0, 0, 1, 1, 1], [1, 2, 3, 4, 6, 8])
+    >>> np.exp(bk.jackknife(data, bk.stats.GLM("poisson")).estimate).round(6)
+    array([2., 3.])
+    """
+
+    family: str
+    intercept: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", choice("family", self.family, ["gaussian", *FAMILIES]))
+
+    @property
+    def linear(self) -> bool:
+        return self.family == "gaussian"
+
+    @property
+    def takes_labels(self) -> bool:
+        return not self.linear
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        status = super().resolve(sample)[1]
+        if self.linear:
+            return self, status
+        family, y = FAMILIES[self.family], self.arrays(sample)[1]
+        message = (
+            f"data: the {self.family} family needs y {family.support}. Check y, or the family."
+        )
+        return self, status | require(sample.be, family.allows(y), Status.OUTSIDE_SUPPORT, message)
+
+    def bind(self, sample: Sample) -> Estimator:
+        return LinearEstimator(self, sample) if self.linear else NewtonEstimator(self, sample)

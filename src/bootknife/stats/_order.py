@@ -1,0 +1,219 @@
+"""Quantiles and the trimmed mean, from cumulative weights."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..data._sample import Sample
+from ..draws._batch import Draws
+from ._base import Estimator, Statistic, flat, one_array, only_part
+from ._ranking import Ranking, row_totals
+
+
+class _OrderEstimator(Estimator):
+    """Subclasses work on one column at a time, with a last axis for each of `outputs`."""
+
+    smooth = False
+    has_gradient = True
+    outputs: tuple[int, ...] = ()
+
+    def __init__(self, statistic: Statistic, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        part = only_part(statistic, sample)
+        columns = one_array(statistic, part)
+        self.rankings = [Ranking(part, columns[j, :]) for j in range(columns.shape[0])]
+        self.unit, self.names = part.one_observation()[:, None], part.sources[0].names
+        plain = part.weights is None and not part.clustered and part.design.tally is None
+        self.quick_jackknife = plain and not part.design.stratified
+
+    def value(self, column: Ranking, weights: Array, total: Array) -> Array:
+        raise NotImplementedError
+
+    def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
+        raise NotImplementedError
+
+    def deleted(self, column: Ranking) -> Array:
+        raise NotImplementedError
+
+    def _each(self, fn: Any, draws: Draws) -> Array:
+        weights = self.part.row_weights(draws.weights)
+        total = row_totals(self.part, draws, weights)[..., None]
+        return self.be.xp.stack([fn(column, weights, total) for column in self.rankings], axis=-1)
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        found = self._each(self.value, draws[0])
+        shape = (*found.shape[:2], *self.outputs, *self.part.arrays[0].shape[1:])
+        return self.be.xp.reshape(found, shape)
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        return [self.part.unit_sums(flat(self.be, self._each(self.slopes, draws[0])), 1)]
+
+    def leave_one_out(self, p: int) -> Array:
+        if not self.quick_jackknife:
+            return super().leave_one_out(p)
+        return flat(self.be, self.be.xp.stack([self.deleted(c) for c in self.rankings], axis=-1), 1)
+
+
+class _QuantileEstimator(_OrderEstimator):
+    def __init__(self, statistic: Statistic, sample: Sample, q: Any) -> None:
+        super().__init__(statistic, sample)
+        self.host_q, self.outputs = np.atleast_1d(q), np.shape(q)
+        self.q = self.be.asarray(self.host_q, self.be.float)
+        self.cost = 1 if self.part.weights is None and self.part.rows.count == 1 else 8
+        if self.outputs and (self.names or self.part.arrays[0].ndim == 1):
+            columns = [f" {name}" for name in self.names] if self.names else [""]
+            self.names = tuple(f"q={level:g}{column}" for level in q for column in columns)
+
+    def _at(self, column: Ranking, weights: Array, total: Array, q: Array) -> Array:
+        """The mean over a window one observation wide, which for counts is NumPy's rule."""
+        be, xp = self.be, self.be.xp
+        width = xp.minimum(self.unit, total)
+        start = (total - width) * q
+        levels = xp.reshape(xp.stack([start, start + width], axis=-1), (*start.shape[:2], -1))
+        at, before, after = column.crossing(weights, levels)
+        low, high = be.take(column.sorted, at[..., ::2]), be.take(column.sorted, at[..., 1::2])
+        low_share = xp.clip((after[..., ::2] - start) / width, 0.0, 1.0)
+        high_share = xp.clip((start + width - before[..., 1::2]) / width, 0.0, 1.0)
+        return low + (high - low) * (1 - low_share + high_share) / 2
+
+    def value(self, column: Ranking, weights: Array, total: Array) -> Array:
+        return self._at(column, weights, total, self.q)
+
+    def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
+        """(q − [x below the quantile]) over the density, taken across Woodruff's interval."""
+        be, xp, q, rows = self.be, self.be.xp, self.q, self.part.rows
+        n = self.part.design.nesting.sum(be.asarray(self.part.design.observations, be.float))
+        reach = 1.96 * xp.sqrt(q * (1 - q) / n[:, None]) + 0.5 / n[:, None]
+        lower, upper = xp.clip(q - reach, min=0.0), xp.clip(q + reach, max=1.0)
+        levels = xp.concat([lower, q + 0 * reach, upper], axis=-1)
+        found, k = self._at(column, weights, total, levels), q.shape[0]
+        sparsity = (found[..., 2 * k :] - found[..., :k]) / (upper - lower) / total
+        side = xp.sign(column.x[:, None] - rows.spread(found[..., k : 2 * k], 1))
+        return (q - 0.5 + side / 2) * rows.spread(sparsity, 1)
+
+    def deleted(self, column: Ranking) -> Array:
+        be, xp, rows = self.be, self.be.xp, self.part.rows
+        start = np.maximum(rows.sizes - 2, 0)[:, None] * self.host_q
+        last = rows.spread(rows.starts() + rows.lengths() - 1)[:, None]
+
+        def order_statistic(rank: Array) -> Array:
+            at = rows.spread(be.asarray(rank + rows.bounds[:-1, None], be.index))
+            return be.take(
+                column.sorted, xp.minimum(at + be.ints(column.rank[:, None] <= at), last)
+            )
+
+        low, high = (order_statistic(f(start).astype(int)) for f in (np.floor, np.ceil))
+        return low + (high - low) * rows.spread(be.asarray(start % 1, be.float))
+
+
+@dataclass(frozen=True)
+class Quantile(Statistic):
+    """One quantile, or several along a first axis, by NumPy's default (linear) rule.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.bootstrap(range(101), bk.stats.Quantile([0.1, 0.9]), rng=1).estimate
+    array([10., 90.])
+    """
+
+    q: Any
+
+    def __post_init__(self) -> None:
+        q = np.asarray(self.q)
+        if q.dtype.kind not in "iuf" or q.ndim > 1 or not q.size or not np.all((q >= 0) & (q <= 1)):
+            raise ValueError(f"q={self.q!r} must be a number, or a list of them, from 0 to 1.")
+        object.__setattr__(self, "q", tuple(map(float, q)) if q.ndim else float(q))
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _QuantileEstimator(self, sample, self.q)
+
+
+@dataclass(frozen=True)
+class Median(Statistic):
+    """The median.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> float(bk.bootstrap(range(20), bk.stats.Median(), rng=1).estimate)
+    9.5
+    """
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _QuantileEstimator(self, sample, 0.5)
+
+
+class _TrimmedEstimator(_OrderEstimator):
+    """Trimming is clipping, less the clipped weight at the two edges."""
+
+    def __init__(self, statistic: TrimmedMean, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        self.proportion = statistic.proportion
+
+    def _clipped(self, column: Ranking, weights: Array, total: Array) -> tuple[Array, ...]:
+        """The lower edge, the clipped values and the mean above it, and the weight kept."""
+        be, xp, rows = self.be, self.be.xp, self.part.rows
+        cut = xp.floor(self.proportion * (total / self.unit)) * self.unit
+        levels = xp.concat([cut, (total - cut) * (1 - 4 * be.eps)], axis=-1)
+        edges = be.take(column.sorted, column.crossing(weights, levels)[0])
+        low, high = edges[..., 0], edges[..., 1]
+        floor = rows.spread(low, 1)
+        clipped = xp.minimum(xp.maximum(column.x, floor), rows.spread(high, 1)) - floor
+        kept = (total - 2 * cut)[..., 0]
+        mean = (rows.sum(be.floats(weights) * clipped, 1) - cut[..., 0] * (high - low)) / kept
+        return low, clipped, mean, kept
+
+    def value(self, column: Ranking, weights: Array, total: Array) -> Array:
+        low, _, mean, _ = self._clipped(column, weights, total)
+        return (low + mean)[..., None]
+
+    def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
+        be, rows = self.be, self.part.rows
+        _, clipped, _, kept = self._clipped(column, weights, total)
+        centre = rows.sum(be.floats(weights) * clipped, 1) / total[..., 0]
+        return ((clipped - rows.spread(centre, 1)) / rows.spread(kept, 1))[..., None]
+
+    def deleted(self, column: Ranking) -> Array:
+        be, xp, rows = self.be, self.be.xp, self.part.rows
+        cut = (self.proportion * (rows.sizes - 1)).astype(int)
+        low, high = (
+            be.take(column.sorted, be.asarray(at, be.index))
+            for at in (rows.bounds[:-1] + cut, rows.bounds[1:] - 1 - cut)
+        )
+        floor = rows.spread(low)
+        clipped = xp.minimum(xp.maximum(column.x, floor), rows.spread(high)) - floor
+        inside = rows.sum(clipped) - be.asarray(cut, be.float) * (high - low)
+        kept = be.asarray(np.maximum(rows.sizes - 1 - 2 * cut, 1), be.float)
+        return (floor + (rows.spread(inside) - clipped) / rows.spread(kept))[:, None]
+
+
+@dataclass(frozen=True)
+class TrimmedMean(Statistic):
+    """The mean without ``int(proportion * n)`` values at each end, as in SciPy's ``trim_mean``.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> float(bk.jackknife([1, 2, 3, 4, 99], bk.stats.TrimmedMean(0.2)).estimate)
+    3.0
+    """
+
+    proportion: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.proportion, numbers.Real) or not 0 <= self.proportion < 0.5:
+            raise ValueError(
+                f"proportion={self.proportion!r} is cut from each end, so it must be at least 0 "
+                "and below 0.5."
+            )
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _TrimmedEstimator(self, sample)

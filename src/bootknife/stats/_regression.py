@@ -1,0 +1,216 @@
+"""Linear regression as a statistic of weights, and what all regressions share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array
+
+from .._checks import Status, require
+from ..data._sample import Sample
+from ..draws._batch import Draws
+from ._base import Estimator, Statistic, flat, only_part
+from ._basis import Basis, apply, invert, pairs, unpack
+from ._sums import Formula, Moments, SumStatistic, singles
+
+
+class Regression(Statistic):
+    intercept: bool
+    associates = True
+
+    @property
+    def model(self) -> Any:
+        return self
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def has_intercept(self, sample: Sample) -> bool:
+        return bool(self.intercept) and sample.intercept is not False
+
+    def arrays(self, sample: Sample) -> tuple[Array, Array, Array]:
+        """X as (columns, rows), y, and the offset or 0."""
+        be, arrays = sample.be, only_part(self, sample).arrays
+        if len(arrays) not in (2, 3):
+            raise ValueError(
+                f"statistic {self} takes bk.paired(X, y), bk.paired(X, y, offset) or "
+                f"bk.formula(...), but data has {len(arrays)} arrays."
+            )
+        X, *rest = (flat(be, be.floats(a), 1).T for a in arrays)
+        if any(a.shape[0] != 1 for a in rest):
+            raise ValueError(f"data: {self} takes one column as y. Pass bk.paired(X, y), X first.")
+        return X, rest[0][0, :], rest[1][0, :] if len(rest) > 1 else 0.0
+
+    def coefficient_names(self, sample: Sample) -> tuple[str, ...]:
+        part = sample.parts[0]
+        count = flat(sample.be, part.arrays[0], 1).shape[1]
+        names = part.sources[0].names or tuple(f"x{j}" for j in range(count))
+        return ("Intercept",) * self.has_intercept(sample) + names
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        be, xp = sample.be, sample.be.xp
+        dependent = be.run(_dependent_columns, sample, model=self)
+        if sample.n_groups > 1:  # one bad group gets NaN and a warning, and spares the others
+            dependent = dependent & xp.all(xp.any(dependent, axis=1))
+
+        def message() -> str:
+            flags = be.to_host(xp.any(dependent, axis=0))
+            names = [
+                n for n, flag in zip(self.coefficient_names(sample), flags, strict=True) if flag
+            ]
+            return (
+                f"data: X is rank deficient. The columns {names} are constant or depend on one "
+                "another. Drop one of them; an intercept is added unless intercept=False."
+            )
+
+        return self, require(be, ~dependent, Status.RANK_DEFICIENT, message)
+
+
+def _dependent_columns(sample: Sample, *, model: Regression) -> Array:
+    return Basis(sample.parts[0], model.arrays(sample)[0], model.has_intercept(sample)).dependent
+
+
+class RegressionEstimator(Estimator):
+    """Coefficients are found on the basis, and then carried back to the caller's columns."""
+
+    has_gradient = True
+    least = 32
+    remedy = (
+        "Such resamples lose a rare category. Use strata= for it, or sampler=bk.Bayesian() or "
+        "bk.Wild()"
+    )
+    coefficients: Array  # of the sample itself, on the basis: (groups, p)
+
+    def __init__(self, statistic: Regression, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        X, self.y, self.offset = statistic.arrays(sample)
+        self.basis = Basis(self.part, X, statistic.has_intercept(sample))
+        self.products, self.names = self.basis.pair_products(), statistic.coefficient_names(sample)
+
+    def reads_data(self, draws: Sequence[Draws]) -> bool:
+        return all(new is None for i, new in enumerate(draws[0].data or ()) if i != 1)
+
+    def response(self, draws: Draws) -> Array:
+        if draws.data is None:
+            return self.y
+        return self.be.xp.reshape(self.be.floats(draws.data[1]), (draws.size, -1))
+
+    def predictor(self, coefficients: Array) -> Array:
+        return self.part.rows.combinations(coefficients, self.basis.q) + self.offset
+
+    def inverse(self, weights: Array) -> Array:
+        total = self.basis.total[:, None, None]
+        return invert(self.be, self.basis.gram(weights, self.products) / total) / total
+
+    def solve(self, draws: Draws) -> tuple[Array, Array]:
+        """Each resample's coefficients on the basis, and the inverse of its Hessian."""
+        raise NotImplementedError
+
+    def score(self, y: Array, eta: Array) -> Array:
+        """The derivative of each row's log likelihood in its predictor."""
+        return y - eta
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        return apply(self.be, self.basis.change, self.solve(draws[0])[0])
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        """The rows of the sandwich estimator: H⁻¹·x·score."""
+        be, xp, p, rows = self.be, self.be.xp, self.basis.p, self.part.rows
+        coefficients, inverse = self.solve(draws[0])
+        bread = xp.permute_dims(be.matmul(self.basis.change, inverse), (0, 2, 1, 3))
+        lever = rows.combinations(xp.reshape(bread, (-1, rows.count, p)), self.basis.q)
+        score = self.score(self.response(draws[0]), self.predictor(coefficients))
+        slopes = xp.reshape(lever, (-1, p, rows.total)) * score[:, None, :]
+        return [xp.permute_dims(self.part.unit_sums(slopes, 2), (0, 2, 1))]
+
+    def fitted(self) -> Array:
+        """The linear predictor of each row."""
+        return self.predictor(self.coefficients[None, ...])[0, :]
+
+    def leverage(self) -> Array:
+        basis = self.basis
+        share = basis.weights[0, :] / self.part.rows.spread(basis.total)
+        return share * self.be.xp.sum(basis.q * basis.q, axis=0)
+
+    def residual_dof(self) -> Array:
+        return self.be.floats(self.part.rows.lengths()) - self.basis.p
+
+
+class LinearEstimator(RegressionEstimator):
+    cost = 2
+
+    def __init__(self, statistic: Regression, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        basis, part, rows = self.basis, self.part, self.part.rows
+        self.coefficients = self.be.full((rows.count, basis.p), 0.0)
+        for _ in range(2):  # the second pass recovers what a large mean of y rounds away
+            score = rows.products(basis.weights * (self.y - self.fitted()), basis.q)
+            self.coefficients = self.coefficients + score[0, ...] / basis.total[:, None]
+        self.scores = basis.q * (self.y - self.fitted())
+        plain = not part.clustered and not part.design.stratified and part.design.tally is None
+        self.quick_jackknife = plain
+        if self.products is None or part.weights is not None or rows.count > 1:
+            self.cost = 8 + basis.p**2 * rows.count // rows.total
+
+    def solve(self, draws: Draws) -> tuple[Array, Array]:
+        rows, weights = self.part.rows, self.basis.weights
+        if draws.data is None:
+            weights = self.part.row_weights(draws.weights)
+            score = rows.products(weights, self.scores)
+        else:
+            score = rows.products(weights * (self.response(draws) - self.fitted()), self.basis.q)
+        inverse = self.inverse(weights)
+        return self.coefficients + apply(self.be, inverse, score), inverse
+
+    def leave_one_out(self, p: int) -> Array:
+        if not self.quick_jackknife:
+            return super().leave_one_out(p)
+        xp, free = self.be.xp, 1 - self.leverage()
+        free = xp.where(free > self.be.eps**0.5, free, xp.nan)
+        slopes = self.gradient(self.observed())[0][0, ...]
+        return self.part.rows.spread(self.estimate()) - slopes / free[:, None]
+
+
+@dataclass(frozen=True)
+class OLS(Regression, SumStatistic):
+    """Least-squares coefficients on ``paired(X, y)``, the intercept first.
+
+    Sampling weights give weighted least squares.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 1, 2, 3], [1, 3, 5, 7])
+    >>> bk.jackknife(data, bk.stats.OLS()).estimate
+    array([1., 2.])
+    """
+
+    intercept: bool = True
+    remedy = RegressionEstimator.remedy
+
+    def bind(self, sample: Sample) -> Estimator:
+        return LinearEstimator(self, sample)
+
+    def formula(self, sample: Sample) -> tuple[Array, Formula]:
+        """For partitions, which share no basis: normal equations on centred, scaled columns."""
+        be, xp, intercept = sample.be, sample.be.xp, self.has_intercept(sample)
+        X, y, offset = self.arrays(sample)
+        d = X.shape[0] + 1
+
+        def combine(m: Moments) -> Array:
+            first = m.means[..., :d]
+            mean, second = first + m.centre, unpack(be, m.means[..., d:], d)
+            cross = second - first[..., None] * first[..., None, :]
+            if not intercept:
+                second = cross = cross + mean[..., None] * mean[..., None, :]
+            scale = xp.linalg.diagonal(second)[..., :-1] ** -0.5
+            gram = cross[..., :-1, :-1] * scale[..., None] * scale[..., None, :]
+            slopes = scale * apply(be, invert(be, gram, 0.75), scale * cross[..., :-1, -1])
+            level = mean[..., -1:] - xp.sum(mean[..., :-1] * slopes, axis=-1, keepdims=True)
+            return xp.concat([level, slopes], axis=-1) if intercept else slopes
+
+        formula = Formula([*singles(d), *pairs(d)], combine, names=self.coefficient_names(sample))
+        return xp.concat([X, (y - offset)[None, :]]), formula

@@ -1,0 +1,41 @@
+"""Find the statistic that a name or a function stands for."""
+
+import sys
+from typing import Any
+
+from .._checks import choice
+from ._association import Correlation, Covariance, Spearman
+from ._base import Statistic
+from ._composite import Difference, Ratio
+from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
+from ._order import Median
+from ._user import Plain
+
+_NUMPY: dict[str, Any] = {"mean": Mean, "median": Median, "std": Std, "var": Variance, "sum": Sum}
+_OTHERS = (Variance, Skewness, Kurtosis, Covariance, Correlation, Spearman, Difference, Ratio)
+_NAMES = _NUMPY | {kind.__name__.lower(): kind for kind in _OTHERS}
+
+
+def built_in_twin(fn: Any) -> Statistic | None:
+    """The built-in that equals a reduction of NumPy, JAX or CuPy."""
+    name = getattr(fn, "__name__", None)
+    if name in _NUMPY:
+        for library in ("numpy", "jax.numpy", "cupy"):
+            if fn is getattr(sys.modules.get(library), name, None):
+                return _NUMPY[name]()
+    return None
+
+
+def as_statistic(statistic: Any, name: str = "statistic") -> Statistic:
+    if isinstance(statistic, Statistic):
+        return statistic
+    if isinstance(statistic, str):
+        return _NAMES[choice(name, statistic, _NAMES)]()
+    if isinstance(statistic, type) and issubclass(statistic, Statistic):
+        raise TypeError(f"{name} is the class {statistic.__name__}. Use {statistic.__name__}().")
+    if not callable(statistic):
+        raise TypeError(
+            f"{name}={statistic!r} is not a statistic. Pass one from bk.stats, a name such as "
+            '"mean", or a function.'
+        )
+    return built_in_twin(statistic) or Plain(statistic)

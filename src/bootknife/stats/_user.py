@@ -1,0 +1,206 @@
+"""The four forms of the user's own statistic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array
+
+from ..data._sample import Sample, Source
+from ..draws._batch import Draws
+from ._base import Estimator, Statistic
+from ._composite import Composite, Term
+from ._moments import Mean
+from ._rows import RowsEstimator, as_result, by_group, checked_batch, in_callers_order
+
+
+def _name(fn: Any) -> str:
+    return getattr(fn, "__name__", type(fn).__name__)
+
+
+def _function(name: str, fn: Any) -> Any:
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, not {fn!r}.")
+    return fn
+
+
+class _Function(Statistic):
+    """Equal when it holds the very same functions, which need not be hashable themselves."""
+
+    form = "any"
+
+    @property
+    def user_code(self) -> bool:
+        return True
+
+    def _identity(self) -> tuple[Any, ...]:
+        return type(self), *map(id, vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Function) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+
+@dataclass(frozen=True, eq=False)
+class Plain(_Function):
+    fn: Callable[..., Any]
+    form = "frame"
+
+    def __repr__(self) -> str:
+        return f"{_name(self.fn)}()"
+
+    def bind(self, sample: Sample) -> Estimator:
+        return RowsEstimator(self, sample, self.fn, batched=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Batched(_Function):
+    fn: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"batched({_name(self.fn)})"
+
+    def bind(self, sample: Sample) -> Estimator:
+        return RowsEstimator(self, sample, self.fn, batched=True)
+
+
+class _WeightedEstimator(Estimator):
+    serial = True
+
+    def __init__(self, statistic: Weighted, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        self.fn = statistic.fn
+
+    def reads_data(self, draws: Sequence[Draws]) -> bool:
+        return True
+
+    def _call(self, arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
+        be, parts, found = self.be, self.sample.parts, []
+        for group in zip(*(by_group(part.rows.bounds) for part in parts), strict=True):
+            leaves, arguments, mine = iter(arrays), [], []
+            for part, rows, w in zip(parts, group, weights, strict=True):
+                arguments += part.unflatten([next(leaves)[rows, ...] for _ in part.arrays])
+                mine.append(w[:, rows])
+            value = self.fn(*arguments, mine[0] if len(parts) == 1 else tuple(mine))
+            found.append(checked_batch(be, value, mine[0].shape[0]))
+        return be.xp.stack(found, axis=1)
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        be, pairs = self.be, list(zip(self.sample.parts, draws, strict=True))
+        weights = [in_callers_order(p, be.floats(p.row_weights(d.weights)), 1) for p, d in pairs]
+        if draws[0].data is None:
+            arrays = [in_callers_order(p, a, 0) for p, _ in pairs for a in p.arrays]
+            return self._call(arrays, weights)
+        arrays = [
+            in_callers_order(
+                p, be.xp.broadcast_to(a, (d.size, *a.shape)) if new is None else new, 1
+            )
+            for p, d in pairs
+            for a, new in zip(p.arrays, d.data or (), strict=True)
+        ]
+        first = [w[:1, :] for w in weights]
+        return be.each(lambda *one: self._call(one, first)[0, ...], arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted(_Function):
+    fn: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"weighted({_name(self.fn)})"
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _WeightedEstimator(self, sample)
+
+
+@dataclass(frozen=True, eq=False)
+class FromMeans(_Function, Composite):
+    features: Callable[..., Any]
+    combine: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return f"from_means({_name(self.features)}, {_name(self.combine)})"
+
+    def terms(self, sample: Sample) -> list[Term]:
+        be, parts = sample.be, sample.parts
+        arguments = [
+            argument
+            for part in parts
+            for argument in part.unflatten([in_callers_order(part, a, 0) for a in part.arrays])
+        ]
+        found = self.features(*arguments)
+        if len(parts) == 1:
+            found = [found]
+        elif not isinstance(found, list | tuple) or len(found) != len(parts):
+            raise ValueError(
+                f"features must return a tuple with one array for each of the {len(parts)} "
+                "independent samples."
+            )
+        terms = []
+        for p, (part, x) in enumerate(zip(parts, found, strict=True)):
+            x = as_result(be, x).T if isinstance(x, list | tuple) else as_result(be, x)
+            if x.ndim == 0 or x.shape[0] != part.rows.total:
+                raise ValueError(
+                    f"features returned shape {tuple(x.shape)} for {part.rows.total} rows. "
+                    "Return shape (n, k): stack the features with axis=1."
+                )
+            x = x if part.row_order is None else be.take(x, be.invert(part.row_order))
+            terms.append(Term(Mean(), sample.only(part.with_arrays([x], [Source()])), p))
+        return terms
+
+    def join(self, *values: Array) -> Array:
+        return self.combine(*values)
+
+
+def from_means(features: Callable[..., Any], combine: Callable[..., Any]) -> Statistic:
+    """A function of the means of features: the fastest form of your own statistic.
+
+    Parameters
+    ----------
+    features : callable
+        ``features(*samples)`` gives shape (n, k). Each row's features must depend on that row
+        alone. For independent samples it gives a tuple, with one array for each.
+    combine : callable
+        ``combine(means)`` gets shape (..., k), and keeps the leading axes. For independent
+        samples it gets one argument for each.
+
+    Examples
+    --------
+    >>> import numpy as np, bootknife as bk
+    >>> geometric = bk.from_means(lambda x: np.log(x)[:, None], lambda m: np.exp(m[..., 0]))
+    >>> round(float(bk.bootstrap([1, 2, 4, 8, 16], geometric, rng=1).estimate), 9)
+    4.0
+    """
+    return FromMeans(_function("features", features), _function("combine", combine))
+
+
+def weighted(fn: Callable[..., Any]) -> Statistic:
+    """A statistic ``fn(*samples, weights)``, with float weights of shape (batch, n).
+
+    For independent samples, `weights` is a tuple with one array for each.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> mean = bk.weighted(lambda x, w: w @ x / w.sum(axis=1))
+    >>> float(bk.bootstrap([1, 2, 6], mean, rng=1).estimate)
+    3.0
+    """
+    return Weighted(_function("fn", fn))
+
+
+def batched(fn: Callable[..., Any]) -> Statistic:
+    """A statistic ``fn(*resamples)``, each of shape (batch, n, ...).
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> largest = bk.batched(lambda x: x.max(axis=1))
+    >>> float(bk.bootstrap([1, 2, 6], largest, rng=1).estimate)
+    6.0
+    """
+    return Batched(_function("fn", fn))
