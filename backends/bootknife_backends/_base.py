@@ -154,6 +154,10 @@ class Backend:
     def take_along(self, x: Array, index: Array, axis: int) -> Array:
         return self.xp.take_along_axis(x, self.ints(index), axis=axis)
 
+    def argsort_words(self, words: Array) -> Array:
+        """A stable sort along the last axis."""
+        return self.xp.argsort(words, axis=-1, stable=True)
+
     def invert(self, order: Array) -> Array:
         """The inverse of a permutation."""
         return self.ints(self.xp.argsort(order))

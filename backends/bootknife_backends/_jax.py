@@ -142,11 +142,10 @@ class JaxBackend(Backend):
         size = self.batch_size(loop)
 
         # Recomputing a batch in the backward pass keeps a gradient's memory apart from B.
-        @jax.checkpoint
         def body(first: Array) -> Array:
             return fn(start + jnp.minimum(first + self.arange(size), loop.count - 1))
 
-        out = lax.map(body, size * self.arange(-(-loop.count // size)))
+        out = lax.map(jax.checkpoint(body), size * self.arange(-(-loop.count // size)))
         return out.reshape(-1, *out.shape[2:])[: loop.count]
 
     def sum_batches(self, fn: Callable[[Array], Array], loop: Loop) -> Array:
@@ -190,13 +189,13 @@ class JaxBackend(Backend):
     def over_mesh(self, mesh: Any, fn: Any, job: Any, start: int, count: int) -> Array:
         """fn(job, start, count=count), with an equal share of the resamples on each device."""
         share = -(-count // mesh.size)
-        out = self.run(_sharded, job, start, fn=fn, mesh=mesh, share=share)
+        out = self.run(_sharded, job, start, body=fn, mesh=mesh, share=share)
         return out[:count]
 
 
-def _sharded(job: Any, start: Array, *, fn: Any, mesh: Any, share: int) -> Array:
+def _sharded(job: Any, start: Array, *, body: Any, mesh: Any, share: int) -> Array:
     def local(job: Any, start: Array) -> Array:
-        mine = fn(job, start + share * lax.axis_index(mesh.axis_names), count=share)
+        mine = body(job, start + share * lax.axis_index(mesh.axis_names), count=share)
         return lax.all_gather(mine, mesh.axis_names, tiled=True)
 
     whole = jax.sharding.PartitionSpec()

@@ -65,6 +65,12 @@ class NumpyBackend(Backend):
     def take(self, x: Array, index: Array, axis: int = 0) -> Array:
         return x.take(index, axis=axis)
 
+    def argsort_words(self, words: Array) -> Array:
+        # NumPy vectorises only its plain sort, so each word carries its position along.
+        packed = (words << 31) | np.arange(words.shape[-1])
+        packed.sort(axis=-1)
+        return packed & 0x7FFFFFFF
+
     def invert(self, order: Array) -> Array:
         inverse = np.empty_like(order)
         inverse[order] = np.arange(order.size)

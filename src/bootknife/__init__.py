@@ -1,6 +1,6 @@
 """How sure am I of this number? Bootstrap intervals and tests on NumPy, JAX, PyTorch and CuPy."""
 
-from . import stats
+from . import compat, stats
 from ._bootstrap import bootstrap
 from ._checks import BootknifeWarning, Status
 from ._draw import draw_indices, draw_weights
@@ -9,9 +9,12 @@ from ._jackknife import JackknifeResult, jackknife
 from .data._formula import formula
 from .data._inputs import independent, labels, paired, tallied
 from .draws._batch import Draws
+from .hypothesis._bootstrap_test import bootstrap_test
+from .hypothesis._permutation_test import permutation_test
 from .results._bootstrap import BootstrapResult
 from .results._jackknife_after import JackknifeAfterBootstrap
 from .results._layout import Interval
+from .results._test import TestResult
 from .samplers._balanced import Balanced
 from .samplers._base import Sampler
 from .samplers._block_length import block_length
@@ -27,10 +30,12 @@ from .samplers._smoothed import Smoothed
 from .stats._base import Estimator, Statistic
 from .stats._rows import ResampleError
 from .stats._user import batched, from_means, weighted
+from .streams._accumulator import Accumulator
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Accumulator",
     "Balanced",
     "BalancedDistance",
     "Bayesian",
@@ -58,10 +63,13 @@ __all__ = [
     "Statistic",
     "Status",
     "Subsample",
+    "TestResult",
     "Wild",
     "batched",
     "block_length",
     "bootstrap",
+    "bootstrap_test",
+    "compat",
     "draw_indices",
     "draw_weights",
     "expansion",
@@ -71,6 +79,7 @@ __all__ = [
     "jackknife",
     "labels",
     "paired",
+    "permutation_test",
     "stats",
     "tallied",
     "weighted",

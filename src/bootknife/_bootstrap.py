@@ -113,7 +113,7 @@ def run(setup: Setup, executor: Any = None) -> BootstrapResult:
     recipe, start = setup.recipe, setup.start
     fit = make_fit(recipe, start.estimate, run_resamples(recipe, 0, executor), setup.status)
     methods = [m for m in recipe.sampler.intervals if m != "studentized" or start.has_gradient]
-    return BootstrapResult(fit, setup.layout, methods[0], start.remedy)
+    return BootstrapResult(fit, setup.layout, methods[0], start.remedy + recipe.sampler.remedy)
 
 
 def _until_steady(setup: Setup, executor: Any) -> BootstrapResult:

@@ -48,10 +48,10 @@ def multinomial_indices(draw: Any) -> Array:
     return indices
 
 
-def omissions(key: Array, purpose: int, b: Array, units: Array) -> Array:
-    out = np.empty((b.size, units.size - 1), np.int64)
-    _draws.omissions(_key(key, purpose), b, units, out)
-    return out
+def omissions(key: Array, purpose: int, b: Array, units: Array, rounds: int) -> Array:
+    out = np.empty((units.size - 1, b.size), np.int64)
+    _draws.omissions(_key(key, purpose), b, units, rounds, out.reshape(-1))
+    return out.T
 
 
 def balanced_counts(keys: Array, b: Array, units: Array, n_resamples: int) -> Array:

@@ -72,7 +72,7 @@ def multinomial(
                     for i in range(lo, hi):
                         j = U32((U(words[i]) * span) >> HALF)
                         words[i] = base + j + U32(j >= skip)
-                at = first + np.int64(hi)
+                at = min(stop, slots[s + 1])
             if counts.size:
                 for i in range(U(stop - first)):
                     counts[r, words[i]] += 1
@@ -81,36 +81,50 @@ def multinomial(
                     indices[r, U(first) + i] = words[i]
 
 
+@inline
+def _scramble(x: Array, key: Array) -> Array:
+    h = U32(U32(x ^ key) * U32(0x7FEB352D))
+    return U32(U32(h ^ (h >> U32(15))) * U32(0x846CA68B))
+
+
+@inline
+def _mulhi(word: Array, size: Array) -> Array:
+    return U32((U(word) * U(size)) >> HALF)
+
+
 @kernel
-def omissions(key: Array, b: Array, units: Array, out: Array) -> None:
-    """`b` must be consecutive numbers."""
-    for s in range(units.size - 1):
-        n = units[s + 1] - units[s]
-        bits = 0
-        while 2 << bits <= n:
-            bits += 1
-        mask, shift = (1 << bits) - 1, (bits + 1) >> 1
-        run, first = divmod(b[0], n)
-        r = 0
-        while r < b.size:
-            w0, w1, w2, w3 = _philox(s, run, 0, key)
-            turn = np.int64((w3 * U(n)) >> HALF)
-            count = min(n - first, b.size - r)
+def omissions(key: Array, b: Array, units: Array, rounds: int, out: Array) -> None:
+    """`b` must be consecutive numbers. `out` is flat, by stratum and then by resample."""
+    x, n, word = np.empty(CHUNK, U32), np.empty(CHUNK, U32), np.empty(CHUNK, U32)
+    salt, turn = np.empty(CHUNK, U32), np.empty(CHUNK, U32)
+    s, r, size, run, place = -1, b.size, 0, 0, 0
+    for first in range(0, out.size, CHUNK):
+        count = U(min(CHUNK, out.size - first))
+        for i in range(count):
+            if r == b.size:
+                s, r = s + 1, 0
+                size = units[s + 1] - units[s]
+                run, place = divmod(b[0], size)
+            x[i], n[i], word[i], salt[i] = place, size, s, run
+            r, place = r + 1, place + 1
+            if place == size:
+                run, place = run + 1, 0
+        for i in range(count):
+            word[i], salt[i], turn[i], _ = _philox(word[i], salt[i], 0, key)
+        for _ in range(rounds):
             for i in range(count):
-                x = first + i
-                for w in (w0, w1, w2, w0 ^ w1 ^ w2):
-                    y = (x * np.int64(w | ONE) + np.int64(w >> U(16))) & mask
-                    x = n - 1 - (y ^ (y >> shift) if x <= mask else x)
-                x += turn
-                out[r + i, s] = x - n if x >= n else x
-            r, run, first = r + count, run + 1, 0
+                word[i] = _scramble(word[i], salt[i])
+                partner = U32(_mulhi(word[i], n[i]) - x[i])
+                partner = min(partner, U32(partner + n[i]))
+                x[i] = partner if _scramble(max(x[i], partner), word[i]) >> 31 else x[i]
+        for i in range(count):
+            last = U32(x[i] + _mulhi(turn[i], n[i]))
+            out[U(first) + i] = min(last, U32(last - n[i]))
 
 
 @inline
 def _feistel_step(x: Array, other: Array, key: Array, size: Array) -> Array:
-    h = U32(U32(other ^ key) * U32(0x7FEB352D))
-    h = U32(U32(h ^ (h >> U32(15))) * U32(0x846CA68B))
-    x = U32(x + U32((U(h) * U(size)) >> HALF))
+    x = U32(x + _mulhi(_scramble(other, key), size))
     return min(x, U32(x - size))
 
 
@@ -121,8 +135,8 @@ def balanced(keys: Array, b: Array, units: Array, n_resamples: int, counts: Arra
         for s in range(units.size - 1):
             n, base, start = U32(units[s + 1] - units[s]), U32(units[s]), U32(b[r])
             k0, k1, k2, k3, k4, k5, k6, k7 = keys[s]
-            for first in range(0, np.int64(n), CHUNK):
-                count = U(min(CHUNK, np.int64(n) - first))
+            for first in range(0, units[s + 1] - units[s], CHUNK):
+                count = U(min(CHUNK, units[s + 1] - units[s] - first))
                 for i in range(count):
                     column = U32(U32(first) + U32(i))
                     row = _feistel_step(start, column, k0, height)

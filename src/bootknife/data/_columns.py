@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bootknife_backends import HOST, Array, Backend, is_array
+from bootknife_backends import Array, Backend, is_array
 
 from . import _frames
 from ._sample import Source
@@ -98,7 +98,7 @@ def read_column(be: Backend, x: Any, name: str, form: str, skip: Collection[Any]
     frame, strict = _frames.as_frame(x), form in ("numbers", "rebuilt")
     if frame is not None:
         return _from_frame(frame, name, form, skip)
-    on_host = be == HOST or not is_array(x)
+    on_host = isinstance(x, np.ndarray) or not is_array(x)
     values, missing = host_values(x, name) if on_host else (x, None)
     if values.ndim == 0:
         raise TypeError(

@@ -25,8 +25,9 @@ def to_host(x: Any, name: str) -> Any:
         return x
     be = backend_of(x)
     if not be.concrete(x):
-        fix = "Pass a NumPy array" if name == "counts" else "Wrap it in bk.labels(codes, sizes=...)"
-        raise TypeError(f"{name} is traced, but its sizes must be known when tracing. {fix}.")
+        labels = name in ("strata", "clusters", "by")
+        fix = "Wrap it in bk.labels(codes, sizes=...)" if labels else "Pass a NumPy array"
+        raise TypeError(f"{name} is traced, but must be known when tracing. {fix}.")
     return be.to_host(x)
 
 

@@ -38,6 +38,7 @@ class Reading:
     form: str = "numbers"  # see `read_column`
     nan_policy: str = "raise"
     ids: bool = False  # whether the sampler keys its draws by unit
+    varies: bool = True  # whether each stratum must be able to show variance by itself
     first_row: int = 0  # the position of the first row in a longer stream
 
 
@@ -47,6 +48,7 @@ class Read(NamedTuple):
     n_rows: int
     n_omitted: int
     status: Array
+    strata: list[Any] | None = None
 
 
 def take_apart(data: Any) -> tuple[list[Any], tuple[Tree, ...]]:
@@ -182,7 +184,7 @@ def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Rea
         drop = (tally == 0) | (False if drop is None else drop)
     kept = None if drop is None else np.flatnonzero(~drop)
     left = n if kept is None else kept.size
-    if left == 0 or any(0 in column.values.shape for column in columns):
+    if left == 0 or all(0 in column.values.shape for column in columns):
         return Read(None, None, n, n_omitted, status)
 
     for key, value in labels.items():
@@ -230,9 +232,14 @@ def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Rea
         message = "weights has negative values. Sampling weights must be 0 or more."
         status = status | require(be, w >= 0, Status.BAD_WEIGHTS, message)
         part = replace(part, weights=w if part.weights is None else w * part.weights)
-    by = labels.get("by")
-    groups = list(range(by.count)) if isinstance(by, Labels) else by and level_list(by.levels)
-    return Read(part, groups, n, n_omitted, status | plan.status)
+    groups, strata = (_levels(labels.get(key)) for key in ("by", "strata"))
+    return Read(part, groups, n, n_omitted, status | plan.status, strata)
+
+
+def _levels(labels: Labels | Coded | None) -> list[Any] | None:
+    if labels is None:
+        return None
+    return list(range(labels.count)) if isinstance(labels, Labels) else level_list(labels.levels)
 
 
 def _ids(

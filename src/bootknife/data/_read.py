@@ -22,6 +22,7 @@ class Loaded(NamedTuple):
     status: Array
     n_omitted: int
     library: str | None  # of the caller's frames
+    strata: list[list[Any] | None]  # the labels of each sample's strata
 
 
 def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict[str, Any]]]:
@@ -122,15 +123,18 @@ def _check_sizes(part: Part, name: str, grouped: bool) -> Array:
 
 
 def read_sample(be: Backend, data: Any, given: dict[str, Any], how: Reading) -> Loaded:
-    parts, groups, status, n_omitted = [], [], 0, 0
+    parts, groups, strata, status, n_omitted = [], [], [], 0, 0
     for sample, name, own in split_samples(data, given):
         read = read_part(be, sample, name, own, how)
         if read.part is None:
             cause = "has no complete row" if read.n_omitted else "is empty"
             raise ValueError(f"{name} {cause}. Give at least two observations.")
-        status = status | read.status | _check_sizes(read.part, name, "by" in own)
+        status = status | read.status
+        if how.varies:
+            status = status | _check_sizes(read.part, name, "by" in own)
         parts.append(read.part)
         groups.append(read.groups)
+        strata.append(read.strata)
         n_omitted += read.n_omitted
     for other in groups[1:]:
         if other != groups[0]:
@@ -138,4 +142,4 @@ def read_sample(be: Backend, data: Any, given: dict[str, Any], how: Reading) -> 
             raise ValueError(f"by: group {odd!r} is not in every sample. Drop its rows.")
     levels = None if groups[0] is None else tuple(groups[0])
     whole = Sample(tuple(parts), levels, getattr(data, "intercept", None))
-    return Loaded(whole, status, n_omitted, library_of(data))
+    return Loaded(whole, status, n_omitted, library_of(data), strata)

@@ -90,12 +90,11 @@ class Segments:
             x, shift = xp.maximum(x, be.take(x, xp.maximum(here - shift, first))), 2 * shift
         return be.take(x, self.starts() + self.lengths() - 1)
 
-    def argsort(self, keys: Array, stable: bool = True) -> Array:
-        """Sort within each segment, along the last axis."""
-        be, xp = self.be, self.be.xp
-        order = xp.argsort(keys, axis=-1, stable=stable)
+    def regroup(self, order: Array) -> Array:
+        """Turn an order of all items, along the last axis, into an order within each segment."""
+        be = self.be
         if self.count > 1:
-            by_segment = xp.argsort(be.take(self.owner(), order), axis=-1, stable=True)
+            by_segment = be.argsort_words(be.words(be.take(self.owner(), order)))
             order = be.take_along(order, by_segment, order.ndim - 1)
         return be.ints(order)
 

@@ -58,7 +58,7 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
     noise = xp.stack(
         [Distribution(be, t, fit.probabilities).std for t in xp.unstack(terms, axis=1)], axis=1
     )
-    noise = noise**2 / found.count[:, None, :] * (fit.probabilities is None)
+    noise = noise**2 / found.count[:, None, :] * float(fit.probabilities is None)
     influence, figures, variance = [], [], 0
     for p, part in enumerate(sample.parts):
         design, cost = part.design, 8 if sample.n_groups == 1 else 80 * size

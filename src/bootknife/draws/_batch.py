@@ -33,7 +33,7 @@ class Draws:
     """
 
     omitted: Array | None = None  # the unit that the bootknife left out of each stratum
-    numbers: Array | None = None  # which resamples these are
+    numbers: Array = None  # which resamples these are
     inflation: Array | None = None  # by group: the sample's size over a smaller resample's
 
     def __init__(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Backend
 
 from ..data._segments import Segments
 from ._key import Key, Use
@@ -12,13 +12,14 @@ from ._key import Key, Use
 
 def shuffle(key: Key, b: Array, strata: Segments) -> Array:
     """The units of each stratum in a uniformly random order, for each resample."""
-    return strata.argsort(key.grid(b, strata.total, Use.ORDER))
+    return strata.regroup(key.be.argsort_words(key.grid(b, strata.total, Use.ORDER)))
 
 
 def run_shuffle(key: Key, runs: Array, strata: Segments) -> Array:
     """As `shuffle`, but stratum s of a resample has the order of run ``runs[:, s]``."""
     position = key.be.arange(strata.total)[None, :]
-    return strata.argsort(key.block(position, strata.spread(runs, 1), Use.ORDER)[0])
+    words = key.block(position, strata.spread(runs, 1), Use.ORDER)[0]
+    return strata.regroup(key.be.argsort_words(words))
 
 
 def subset(key: Key, b: Array, strata: Segments, takes: Array) -> Array:
@@ -36,21 +37,28 @@ def leading(strata: Segments, takes: Array, skip: Array = 0) -> Array:
     return np.arange(takes.sum()) + np.repeat(shift, takes)
 
 
+def scramble(be: Backend, x: Array, key: Array) -> Array:
+    """A keyed hash of a word, whose high bits are good. The multipliers are Wellons's."""
+    h = be.wrap((x ^ key) * be.constant(0x7FEB352D))
+    return be.wrap((h ^ (h >> 15)) * be.constant(0x846CA68B))
+
+
 def omissions(key: Key, b: Array, strata: Segments) -> Array:
     """The position that resample b omits from each stratum: (batch, strata).
 
-    Each run of n resamples omits every unit once, in a fresh keyed order, which is found
-    without sorting. A round scrambles the positions below the largest power of two and then
-    reverses all n, so two rounds reach every position. The last turn makes each exactly uniform.
+    Each run of n resamples omits every unit once, in a fresh keyed order. The swap-or-not
+    shuffle (Hoang, Morris and Rogaway, 2012) finds it without sorting. A round halves the chance
+    that two positions still move together, and the last turn makes each exactly uniform.
     """
     be, xp, n = key.be, key.be.xp, strata.lengths()
+    rounds = strata.longest.bit_length() + 3
     if tuned := be.kernel("omissions"):
-        return tuned(key.words, key.purpose(Use.OMISSION), b, strata.bounds)
-    bits = np.frexp(strata.sizes)[1].astype(np.int64) - 1
-    mask, shift = be.asarray((1 << bits) - 1, be.word), be.asarray((bits + 1) // 2, be.word)
-    w0, w1, w2, w3 = key.block(be.arange(strata.count), b[:, None] // n, Use.OMISSION)
+        return tuned(key.words, key.purpose(Use.OMISSION), b, strata.bounds, rounds)
+    word, salt, turn, _ = key.block(be.arange(strata.count), b[:, None] // n, Use.OMISSION)
     x, n = be.words(b[:, None] % n), be.words(n)
-    for w in (w0, w1, w2, w0 ^ w1 ^ w2):
-        y = (x * (w | 1) + (w >> 16)) & mask
-        x = n - 1 - xp.where(x <= mask, y ^ (y >> shift), x)
-    return be.ints((x + be.mulhi(w3, n)) % n)
+    for _ in range(rounds):
+        word = scramble(be, word, salt)
+        mirror = be.mulhi(word, n)
+        partner = xp.where(mirror >= x, mirror, mirror + n) - x
+        x = xp.where(scramble(be, xp.maximum(x, partner), word) >> 31 == 1, partner, x)
+    return be.ints((x + be.mulhi(turn, n)) % n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +18,7 @@ from ._influence import Influence, Shape, influence, shape_of, variance_shares, 
 from ._recipe import FieldsOnly, Recipe
 
 
-@pytree("estimate", "replicates", "status", "words", "recipe", "probabilities", "known_shape")
+@pytree("estimate", "replicates", "status", "words", "recipe", "probabilities")
 @dataclass(frozen=True, eq=False)
 class Fit(FieldsOnly):
     be: Backend
@@ -28,7 +29,7 @@ class Fit(FieldsOnly):
     words: Array
     recipe: Recipe | None = None  # None when the data has streamed past
     probabilities: Array | None = None
-    known_shape: Shape | None = None
+    known_shape: Callable[[], Shape] | None = None
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -41,7 +42,7 @@ class Fit(FieldsOnly):
     @cached_property
     def shape(self) -> Shape:
         if self.known_shape is not None:
-            return self.known_shape
+            return self.known_shape()
         designs = [part.design for part in self.data("BCa").sample.parts]
         return shape_of(designs, self.sampler, self.influence)
 
@@ -72,10 +73,10 @@ class Fit(FieldsOnly):
 def _rescaled(fit: Fit, recipe: Recipe) -> Array:
     """Shrink the replicates of small resamples towards the estimate."""
     be, designs = fit.be, [part.design for part in recipe.sample.parts]
-    excess = [recipe.sampler.excess(design) for design in designs]
+    excess: list[Array] = [recipe.sampler.excess(design) for design in designs]
     if excess[0] is None:
         return fit.replicates
-    factors = np.unique(np.concatenate(excess))  # type: ignore[arg-type]
+    factors = np.unique(np.concatenate(excess))
     factor = float(factors[0])
     if factors.size > 1:
         factor = weighted_by(designs, variance_shares(be, designs, fit.influence.variances), excess)

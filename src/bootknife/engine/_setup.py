@@ -23,6 +23,7 @@ class Setup(NamedTuple):
     start: Start
     status: Array
     layout: Layout
+    strata: list[list[Any] | None]
 
 
 def running(batch: Any, workers: Any, progress: Any) -> Running:
@@ -64,8 +65,11 @@ def set_up(
 ) -> Setup:
     register_pytrees()
     statistic = as_statistic(statistic)
-    form = "rebuilt" if sampler.makes_data and statistic.form == "frame" else statistic.form
-    reading = Reading(form, choice("nan_policy", nan_policy, policies), sampler.keyed)
+    moves_values = sampler.makes_data or sampler.permutes
+    form = "rebuilt" if moves_values and statistic.form == "frame" else statistic.form
+    reading = Reading(
+        form, choice("nan_policy", nan_policy, policies), sampler.keyed, not sampler.permutes
+    )
     be = find_backend(data, given, rng)
 
     def build(be: Backend) -> tuple[Recipe, Loaded]:
@@ -100,7 +104,7 @@ def set_up(
         loaded.n_omitted,
         loaded.library,
     )
-    return Setup(recipe, found, status, layout)
+    return Setup(recipe, found, status, layout, loaded.strata)
 
 
 def check_estimate(be: Backend, estimate: Array, statistic: Statistic) -> Array:

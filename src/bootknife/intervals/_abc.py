@@ -59,7 +59,7 @@ class ABC(Rule):
         return self._endpoint(p)[0]
 
     def noise(self, p: Array) -> Array:
-        return self.be.full((self.fit.replicates.shape[0], p.shape[0], *self.a.shape), 0.0)
+        return self.be.full((self.fit.replicates.shape[0], p.shape[0], *self.shift.shape), 0.0)
 
     def notes(self, p: Array) -> dict[str, Array]:
         return {_BEYOND: self.how_many(self._endpoint(p)[1])}

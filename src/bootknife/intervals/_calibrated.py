@@ -45,7 +45,7 @@ class Calibrated(Rule):
                 f"depth={depth} would take n_inner**{depth} times as long. Use 1 or 2."
             )
         self.count = (
-            (999, 49)[depth - 1] if n_inner is None else whole_number("n_inner", n_inner, 2)
+            (999, 99)[depth - 1] if n_inner is None else whole_number("n_inner", n_inner, 2)
         )
         self.recipe = recipe = fit.data('method="calibrated"')
         require_inner(recipe, 'method="calibrated"', "Use the default method")

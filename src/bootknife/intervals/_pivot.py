@@ -42,6 +42,7 @@ class Pivot:
     def __init__(self, fit: Fit, standard_error: Any, transform: Any) -> None:
         self.fit, self.be, self.recipe = fit, fit.be, fit.data('method="studentized"')
         be, estimator = self.be, self.recipe.estimator
+        self.derivative: Function
         if isinstance(transform, tuple) and len(transform) == 2 and all(map(callable, transform)):
             self.forward, self.inverse = transform
             self.derivative = self._differences

@@ -6,14 +6,15 @@ from ..draws._multinomial import below
 from ..engine._distribution import Distribution
 from ..engine._fit import Fit
 from ..samplers._residual import leverage_residuals
+from ..stats._regression import Regression
 from ._base import TOO_FEW
 
 
 def prediction_bounds(fit: Fit, X: Array, *, levels: tuple[float, ...]) -> tuple[Array, Array]:
     """(L, rows of X) bounds from the errors x·(β* − β̂) − ε*, and the warnings."""
     be, xp, recipe = fit.be, fit.be.xp, fit.data("prediction_interval()")
-    model = recipe.statistic.model
-    if model is not recipe.statistic or not model.linear or recipe.sample.groups is not None:
+    model = recipe.statistic
+    if not isinstance(model, Regression) or not model.linear or recipe.sample.groups is not None:
         raise ValueError(
             f"prediction_interval() needs OLS without by, but the statistic is {recipe.statistic}. "
             "For the mean response of any model, use its then()."

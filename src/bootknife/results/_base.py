@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,27 @@ from ._layout import Layout, Table
 FORMAT = 1
 
 
-class Result:
+class Stored:
+    """Pickles with the number of its format, so that a later release can migrate it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle  # so that a statistic may be a lambda
+
+        return {"format": FORMAT, "fields": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        import pickle
+
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"This object was stored in format {state['format']}, and this version reads up "
+                f"to {FORMAT}. Upgrade bootknife."
+            )
+        self.__dict__.update(pickle.loads(state["fields"]))
+        register_pytrees()
+
+
+class Result(Stored):
     layout: Layout
     be: Backend
 
@@ -76,20 +95,3 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         return self._quiet_table().html() if self._showable() else None
-
-    def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle  # so that a statistic may be a lambda
-
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
-        return {"format": FORMAT, "fields": cloudpickle.dumps(fields)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        import pickle
-
-        if state["format"] > FORMAT:
-            raise ValueError(
-                f"This result was stored in format {state['format']}, and this version reads up "
-                f"to {FORMAT}. Upgrade bootknife."
-            )
-        self.__dict__.update(pickle.loads(state["fields"]))
-        register_pytrees()

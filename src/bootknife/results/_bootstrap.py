@@ -318,7 +318,7 @@ class BootstrapResult(Result):
         return Table(layout, heading, columns, [f"Warning: {m}" for m in self._nonfinite() + notes])
 
     def summary(self, method: str | None = None, **options: Any) -> str:
-        """The estimates, an interval and its Monte Carlo error, as text. Takes `interval`'s options."""
+        """The estimates, an `interval` with these options and its Monte Carlo error, as text."""
         return self._table(method, **options).text()
 
     def to_frame(

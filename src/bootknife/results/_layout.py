@@ -128,7 +128,7 @@ class Table(NamedTuple):
             with np.errstate(all="ignore"):
                 digits = np.nan_to_num(np.log10([abs(c[i]) / spread[i] for c in columns]), posinf=0)
             numbers = (
-                f"{c[i]:.{int(np.clip(d + 3, 4, 15))}g}"
+                f"{c[i]:.{int(np.clip(d + 4, 4, 15))}g}"
                 for c, d in zip(columns, digits, strict=True)
             )
             rows.append([*(str(label[i]) for label in labels.values()), *numbers])

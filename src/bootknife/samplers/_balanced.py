@@ -11,16 +11,15 @@ from ..data._design import Design
 from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
+from ..draws._permutations import scramble
 from ._base import EVERY, Sampler
 
 _ROUNDS = 8
 
 
 def _feistel_step(be: Backend, x: Array, other: Array, key: Array, size: Array) -> Array:
-    """Add a hash of `other` to `x`, modulo `size`. The multipliers are Wellons's lowbias32."""
-    h = be.wrap((other ^ key) * be.constant(0x7FEB352D))
-    h = be.wrap((h ^ (h >> 15)) * be.constant(0x846CA68B))
-    x = x + be.mulhi(h, size)
+    """Add a hash of `other` to `x`, modulo `size`."""
+    x = x + be.mulhi(scramble(be, other, key), size)
     return be.xp.where(x >= size, x - size, x)
 
 

@@ -49,7 +49,9 @@ class Sampler:
 
     refuses: Mapping[str, str] = refusing()  # features of a sample, and why
     limitation = "its theory assumes other resamples"  # why other interval methods do not suit
+    remedy = ""  # a further cause of replicates that are not finite
     makes_data = False
+    permutes = False  # it draws under a null hypothesis, by moving rows between places
     keyed = False  # a unit's weight depends on nothing but its id, so partitions can be merged
     extends = True  # more resamples leave the earlier ones as they are
     controlled = False  # it has `controls`

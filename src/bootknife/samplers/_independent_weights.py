@@ -68,6 +68,7 @@ class Poisson(_Keyed):
     """
 
     cost = 1
+    remedy = ". A Poisson resample of a small sample can also be empty, as a Bayesian one cannot"
 
     @property
     def intervals(self) -> tuple[str, ...]:

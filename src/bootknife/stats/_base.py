@@ -43,6 +43,11 @@ class Statistic:
         return False
 
     @property
+    def takes_pair(self) -> bool:
+        """Whether it reads one array of two columns as a pair."""
+        return self.associates
+
+    @property
     def takes_labels(self) -> bool:
         return False
 

@@ -11,7 +11,6 @@ from bootknife_backends import Array, Backend
 from ..data._sample import Part, Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat
-from ._moments import Mean
 
 
 class Term(NamedTuple):
@@ -187,6 +186,10 @@ class Derived(_Of):
     def associates(self) -> bool:  # type: ignore[override]
         return self.of.associates
 
+    @property
+    def takes_pair(self) -> bool:
+        return self.of.takes_pair
+
     def __repr__(self) -> str:
         return f"{self.of}.then({getattr(self.fn, '__name__', 'function')})"
 
@@ -215,8 +218,12 @@ def halves(statistic: Any, part: Part) -> list[Part]:
 
 @dataclass(frozen=True)
 class _Comparison(_Of):
-    of: Any = Mean()
+    of: Any = "mean"
     keeps_names = True
+
+    @property
+    def takes_pair(self) -> bool:
+        return True
 
     def terms(self, sample: Sample) -> list[Term]:
         if len(sample.parts) == 1:

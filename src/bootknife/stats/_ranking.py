@@ -20,7 +20,7 @@ class Ranking:
     def __init__(self, part: Part, x: Array) -> None:
         be, xp = part.be, part.be.xp
         self.be, self.rows, self.x = be, part.rows, x
-        order = self.rows.argsort(be.stop_gradient(x), stable=False)
+        order = self.rows.regroup(xp.argsort(be.stop_gradient(x), stable=False))
         self.sorted = be.take(x, order)
         self.order, self.rank = xp.astype(order, xp.int32), xp.astype(be.invert(order), xp.int32)
 

@@ -194,6 +194,9 @@ class OLS(Regression, SumStatistic):
     def bind(self, sample: Sample) -> Estimator:
         return LinearEstimator(self, sample)
 
+    def check_chunk(self, sample: Sample) -> None:
+        """One piece may well be rank deficient."""
+
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
         """For partitions, which share no basis: normal equations on centred, scaled columns."""
         be, xp, intercept = sample.be, sample.be.xp, self.has_intercept(sample)

@@ -171,6 +171,11 @@ class F1(_Rates):
             raise TypeError('F1("macro") cannot find the classes of traced data. Pass classes=.')
         return replace(self, classes=be.to_host(xp.unique_values(y))), status
 
+    def check_chunk(self, sample: Sample) -> None:
+        if self.average == "macro" and self.classes is None:
+            raise ValueError('F1("macro") cannot find all classes in one chunk. Pass classes=.')
+        super().check_chunk(sample)
+
     def merge(self, other: Any) -> Statistic:
         return replace(self, classes=self.classes + other.classes) if other.classes else self
 

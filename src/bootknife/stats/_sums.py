@@ -110,6 +110,10 @@ class SumStatistic(Statistic):
         """The (columns, rows) to centre, and what to compute from them."""
         raise NotImplementedError
 
+    def check_chunk(self, sample: Sample) -> None:
+        """As `resolve`, for one piece of the data."""
+        self.resolve(sample)
+
     def bind(self, sample: Sample) -> Estimator:
         return SumEstimator(self, sample)
 

@@ -1,0 +1,109 @@
+// Philox fused with counting, and with sums of features. These give the portable path's draws.
+// NVRTC has no <stdint.h>. The tests also build this file for the host, behind a few macros.
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+#ifndef DYNAMIC_SHARED
+#define DYNAMIC_SHARED(type, name) extern __shared__ type name[]
+#endif
+#define THREADS 256
+#define MOST_FEATURES 8
+
+struct Request {
+    u32 k0, k1, purpose, b;
+    const i64 *units, *slots, *omitted;  // bounds of the strata; this resample's omissions
+    int strata, omits, wide;
+};
+
+__device__ inline void philox(const Request &r, u32 position, u32 extra, u32 *out) {
+    u32 c0 = position, c1 = r.b, c2 = extra, c3 = r.purpose, k0 = r.k0, k1 = r.k1;
+#pragma unroll
+    for (int round = 0; round < 10; ++round) {
+        const u32 high0 = __umulhi(0xD2511F53u, c0), low0 = 0xD2511F53u * c0;
+        const u32 high1 = __umulhi(0xCD9E8D57u, c2), low1 = 0xCD9E8D57u * c2;
+        c0 = high1 ^ c1 ^ k0, c1 = low1, c2 = high0 ^ c3 ^ k1, c3 = low0;
+        k0 += 0x9E3779B9u, k1 += 0xBB67AE85u;
+    }
+    out[0] = c0, out[1] = c1, out[2] = c2, out[3] = c3;
+}
+
+// Call use(unit) for this thread's share of the slots from `first` to `stop`.
+template <class Use>
+__device__ inline void draw(const Request &r, i64 first, i64 stop, i64 tile, i64 tiles, Use use) {
+    for (i64 quad = first / 4 + tile * THREADS + threadIdx.x; 4 * quad < stop;
+         quad += tiles * THREADS) {
+        u32 words[4], lows[4] = {0, 0, 0, 0};
+        philox(r, (u32)quad, 0, words);
+        if (r.wide) philox(r, (u32)quad, 1, lows);
+        int s = 0;
+        for (int above = r.strata; above - s > 1;) {
+            const int middle = (s + above) / 2;
+            if (r.slots[middle] <= 4 * quad) s = middle; else above = middle;
+        }
+#pragma unroll
+        for (int i = 0; i < 4; ++i) {
+            const i64 slot = 4 * quad + i;
+            if (slot < first || slot >= stop) continue;
+            while (r.slots[s + 1] <= slot) ++s;
+            const u32 size = (u32)(r.units[s + 1] - r.units[s]);
+            const u32 skip = r.omits ? (u32)r.omitted[s] : size, span = size - (skip < size);
+            const u32 j = (u32)(((u64)words[i] * span + __umulhi(lows[i], span)) >> 32);
+            use(r.units[s] + j + (j >= skip));
+        }
+    }
+}
+
+#define REQUEST_PARAMETERS                                                                    \
+    const i64 *key, u32 purpose, const i64 *b, const i64 *units, const i64 *slots, int strata, \
+        const i64 *omitted, int omits, int wide
+#define REQUEST(row)                                                                  \
+    Request{(u32)key[0], (u32)key[1], purpose, (u32)b[row], units, slots,             \
+            omitted + (omits ? (row) * strata : 0), strata, omits, wide}
+
+// One block for each resample, whose counts stay in shared memory.
+extern "C" __global__ void counts_shared(REQUEST_PARAMETERS, int *out) {
+    DYNAMIC_SHARED(int, counts);
+    const i64 row = blockIdx.x, n = units[strata];
+    for (i64 i = threadIdx.x; i < n; i += THREADS) counts[i] = 0;
+    __syncthreads();
+    int *mine = counts;
+    draw(REQUEST(row), 0, slots[strata], 0, 1, [=](i64 unit) { atomicAdd(mine + unit, 1); });
+    __syncthreads();
+    for (i64 i = threadIdx.x; i < n; i += THREADS) out[row * n + i] = counts[i];
+}
+
+// `tiles` blocks for each resample. `out` starts at 0.
+extern "C" __global__ void counts_global(REQUEST_PARAMETERS, int tiles, int *out) {
+    const i64 row = blockIdx.x / tiles;
+    int *mine = out + row * units[strata];
+    draw(REQUEST(row), 0, slots[strata], blockIdx.x % tiles, tiles,
+         [=](i64 unit) { atomicAdd(mine + unit, 1); });
+}
+
+// `tiles` blocks for each group of each resample. Each writes k sums, in a fixed order of
+// addition. `features` is (units, k), so that one draw reads one run of memory.
+extern "C" __global__ void sums(REQUEST_PARAMETERS, int tiles, const i64 *nesting, int groups,
+                                const double *features, int k, double *out) {
+    __shared__ double partial[THREADS];
+    const i64 cell = blockIdx.x / tiles, row = cell / groups, group = cell % groups;
+    double total[MOST_FEATURES] = {0};
+    draw(REQUEST(row), slots[nesting[group]], slots[nesting[group + 1]], blockIdx.x % tiles, tiles,
+         [&](i64 unit) {
+#pragma unroll
+             for (int j = 0; j < MOST_FEATURES; ++j)
+                 if (j < k) total[j] += features[unit * k + j];
+         });
+#pragma unroll
+    for (int j = 0; j < MOST_FEATURES; ++j) {
+        if (j >= k) break;
+        partial[threadIdx.x] = total[j];
+        for (int half = THREADS / 2; half > 0; half /= 2) {
+            __syncthreads();
+            if (threadIdx.x < half) partial[threadIdx.x] += partial[threadIdx.x + half];
+        }
+        if (threadIdx.x == 0) out[(i64)blockIdx.x * k + j] = partial[0];
+        __syncthreads();
+    }
+}

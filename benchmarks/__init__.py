@@ -1,0 +1,1 @@
+"""Speed, memory and coverage studies. Run `python -m benchmarks --help` in a clone."""

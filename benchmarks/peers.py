@@ -1,0 +1,220 @@
+"""bootknife against other libraries, each at its best settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+import resample.bootstrap
+import statsmodels.api as sm
+from arch.bootstrap import StationaryBootstrap
+from foostrap import foostrap
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+import bootknife as bk
+from bootknife import stats as s
+
+from .report import Report, machine
+from .timing import ROUNDS, Job, Ratio, compare, fastest, fresh_process
+
+N, B = 10_000, 9999
+QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+class Race(NamedTuple):
+    job: str
+    peer: str
+    target: float
+    ours: Job
+    theirs: Callable[[int], Job]  # from the number of resamples
+    count: int = B  # the peer is timed with this many, and scaled
+
+
+def ours(data: Any, statistic: Any, **options: Any) -> Job:
+    return lambda: bk.bootstrap(data, statistic, rng=1, **options).interval("percentile")
+
+
+def best_batch(fn: Any, *arguments: Any, **options: Any) -> Callable[[int], Job]:
+    def tuned(count: int) -> Job:
+        call = partial(fn, *arguments, rng=1, **options)
+        batches = [b for b in (1, 4, 16, 64, 256) if b <= count]
+        trial = min(count, 256)
+        best: Any = fastest(partial(call, n_resamples=trial, batch=b) for b in batches)
+        return partial(best, n_resamples=count)
+
+    return tuned
+
+
+def scipy(data: Any, statistic: Any, **options: Any) -> Callable[[int], Job]:
+    return best_batch(stats.bootstrap, data, statistic, method="percentile", **options)
+
+
+def foo(x: np.ndarray, statistic: str) -> Callable[[int], Job]:
+    options = {"statistic": statistic, "ci_method": "percentile", "parallel": True}
+    return lambda count: partial(foostrap, x, boot_samples=count, random_state=1, **options)
+
+
+def hep(x: np.ndarray, method: str, **options: Any) -> Callable[[int], Job]:
+    call = partial(resample.bootstrap.confidence_interval, np.mean, x, ci_method="percentile")
+    return lambda count: partial(call, size=count, method=method, random_state=1, **options)
+
+
+def loop(fit: Callable[[np.ndarray], Any]) -> Callable[[int], Job]:
+    def run(count: int) -> Any:
+        rng = np.random.default_rng(1)
+        found = [fit(rng.integers(N, size=N)) for _ in range(count)]
+        return np.quantile(found, [0.025, 0.975], axis=0)
+
+    return lambda count: partial(run, count)
+
+
+def gap(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
+    return a.mean(axis) - b.mean(axis)
+
+
+def pearson(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
+    """Faster than scipy.stats.pearsonr, which also finds a p-value."""
+    a, b = a - a.mean(axis, keepdims=True), b - b.mean(axis, keepdims=True)
+    return np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
+
+
+def spread(x: np.ndarray) -> Any:
+    return x.max() - x.mean()
+
+
+def built_ins() -> Iterator[Race]:
+    rng = np.random.default_rng(0)
+    x, y, long = rng.normal(size=N), rng.normal(size=N), rng.normal(size=10 * N)
+    columns, X, strata = rng.normal(size=(N, 100)), rng.normal(size=(N, 9)), np.arange(N) % 100
+    design, response = sm.add_constant(X), X @ np.linspace(-0.5, 0.5, 9) + y
+    label, two = (response > 0) * 1.0, bk.independent(x, y)
+    mean, median = ours(x, "mean"), ours(x, "median")
+    correlation, ten_times = ours(bk.paired(x, y), "correlation"), ours(long, "mean")
+    yield Race("mean", "SciPy", 14, mean, scipy((x,), np.mean))
+    yield Race("mean", "foostrap", 4, mean, foo(x, "mean"))
+    yield Race("mean, n = 1e5", "SciPy", 10, ten_times, scipy((long,), np.mean), 1000)
+    yield Race("mean, n = 1e5", "foostrap", 3, ten_times, foo(long, "mean"), 1000)
+    yield Race("median", "SciPy", 30, median, scipy((x,), np.median), 2000)
+    yield Race("median", "foostrap", 4, median, foo(x, "quantile"))
+    peer = scipy((x, y), pearson, paired=True)
+    yield Race("correlation", "SciPy", 50, correlation, peer, 2000)
+    yield Race("correlation", "foostrap", 4, correlation, foo(np.stack([x, y], 1), "pearson"))
+    yield Race("difference of two means", "SciPy", 12, ours(two, "difference"), scipy((x, y), gap))
+    peer = hep(x, "ordinary", strata=strata)
+    yield Race("mean with 100 strata", "resample", 12, ours(x, "mean", strata=strata), peer, 500)
+    peer = scipy((x,), lambda v, axis: np.quantile(v, QUANTILES, axis=axis))
+    yield Race("five quantiles", "SciPy", 30, ours(x, s.Quantile(QUANTILES)), peer, 2000)
+    peer = scipy((columns,), np.mean)
+    yield Race("100 column means", "SciPy", 40, ours(columns, "mean"), peer, 200)
+    auc, peer = ours(bk.paired(label, y), s.RocAuc()), scipy((label, y), roc_auc_score, paired=True)
+    yield Race("ROC AUC", "SciPy with scikit-learn", 200, auc, peer, 100)
+    peer = loop(lambda i: np.linalg.lstsq(design[i], response[i])[0])
+    ols = ours(bk.paired(X, response), s.OLS())
+    yield Race("OLS, 10 coefficients", "a loop over lstsq", 40, ols, peer, 300)
+    start = sm.Logit(label, design).fit(disp=0).params
+    peer = loop(lambda i: sm.Logit(label[i], design[i], check_rank=False).fit(start, disp=0).params)
+    logistic = ours(bk.paired(X, label), s.GLM("binomial"))
+    yield Race("logistic, 10 coefficients", "a loop over statsmodels", 20, logistic, peer, 100)
+    test = partial(bk.permutation_test, two, "difference", rng=1)
+    peer = best_batch(stats.permutation_test, (x, y), gap)
+    yield Race("permutation test of two means", "SciPy", 10, test, peer, 2000)
+
+    def arch(count: int) -> Job:
+        blocks = StationaryBootstrap(20, x, seed=1)
+        return partial(blocks.conf_int, np.mean, count, method="percentile")
+
+    stationary = ours(x, "mean", sampler=bk.Stationary(20))
+    yield Race("stationary bootstrap of a mean", "arch", 5, stationary, arch)
+    peer = scipy((x,), spread, vectorized=False)
+    yield Race("opaque Python callable", "SciPy", 1.5, ours(x, spread), peer)
+    for name, sampler in (("balanced", bk.Balanced()), ("extended", bk.Poisson())):
+        job = f"mean, {type(sampler).__name__}"
+        yield Race(job, f"resample, {name}", 3, ours(x, "mean", sampler=sampler), hep(x, name), 2000)
+
+
+def double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
+    """The calibrated percentile interval of a mean, in vectorised NumPy."""
+    rng, n = np.random.default_rng(1), x.size
+    drawn = x[rng.integers(n, size=(outer, n))]
+    u = [np.mean(row.take(rng.integers(n, size=(inner, n))).mean(1) <= x.mean()) for row in drawn]
+    return np.quantile(drawn.mean(1), np.quantile(u, [0.025, 0.975]))
+
+
+def whole_calls() -> Iterator[tuple[str, str, float, Job, Job, float]]:
+    rng = np.random.default_rng(0)
+    x, by = rng.normal(size=4 * N), np.arange(4 * N) // 4
+
+    def default(x: np.ndarray, **options: Any) -> tuple[Job, Job]:
+        return (
+            lambda: bk.bootstrap(x, np.mean, rng=1, **options).interval(),
+            lambda: stats.bootstrap((x,), np.mean, rng=1, **options),
+        )
+
+    yield "default call, n = 1e4", "SciPy's default call", 50, *default(x[:N]), 1
+    small = default(x[:20], n_resamples=1000)
+    for _ in range(300):  # as in a simulation study
+        small[0]()
+    yield "default call, n = 20, B = 1,000", "SciPy's default call", 1, *small, 1
+    scripts = (
+        "import numpy as np, bootknife as bk; bk.bootstrap(np.arange(20.0), np.mean).interval()",
+        "import numpy as np, scipy.stats as s; s.bootstrap((np.arange(20.0),), np.mean)",
+    )
+    mine, theirs = (partial(fresh_process, script) for script in scripts)
+    yield "default call, n = 20, in a new process", "SciPy's default call", 1, mine, theirs, 1
+    yield (
+        "calibrated mean, n = 100, B = 1,999 × 999",
+        "vectorised NumPy",
+        10,
+        lambda: bk.bootstrap(x[:100], "mean", n_resamples=1999, rng=1).interval("calibrated"),
+        partial(double_bootstrap, x[:100], 1999, 999),
+        1,
+    )
+    groups = x.reshape(-1, 4)[:1000]
+    yield (
+        "10,000 groups of 4, B = 1,000, default interval",
+        "a SciPy loop, at 1,000 groups",
+        10,
+        lambda: bk.bootstrap(x, "mean", by=by, n_resamples=1000, rng=1).interval(),
+        lambda: [stats.bootstrap((g,), np.mean, n_resamples=1000, rng=1) for g in groups],
+        10,
+    )
+
+
+def chart(found: list[tuple[Race, Ratio]]) -> Any:
+    found = sorted(found, key=lambda pair: pair[1].value)
+    figure, ax = plt.subplots(figsize=(8.5, 1.2 + 0.27 * len(found)), layout="constrained")
+    names = [f"{race.job} vs {race.peer}" for race, _ in found]
+    values = np.array([ratio.value for _, ratio in found])
+    bars = ax.barh(names, values - 1, left=1)
+    ax.bar_label(bars, [f"{v:.0f}×" if v >= 10 else f"{v:.1f}×" for v in values], padding=3)
+    ax.set(xscale="log", xlim=(1, 2 * values.max()), xlabel="times faster (log scale)")
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.set_title("bootknife against its peers: n = 10,000, B = 9,999", loc="right")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.margins(y=0.01)
+    return figure
+
+
+def run(report: Report) -> None:
+    found, rounds = [], 1 if report.quick else ROUNDS
+
+    def races() -> Iterator[list[str]]:
+        for race in built_ins():
+            if report.only in race.job:
+                ratio = compare(race.ours, race.theirs(race.count), B / race.count, rounds)
+                found.append((race, ratio))
+                peer = race.peer + f", at B = {race.count:,}" * (race.count < B)
+                yield [race.job, peer, *ratio.at_least(race.target)]
+        for job, peer, target, mine, theirs, scale in whole_calls():
+            if report.only in job:
+                yield [job, peer, *compare(mine, theirs, scale, rounds).at_least(target)]
+
+    header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)", "Target"]
+    peers = "scipy", "foostrap", "resample", "arch", "scikit-learn", "statsmodels"
+    report.table("peers", header, races(), machine(*peers))
+    if found:
+        report.figure("speed", chart(found))

@@ -1,0 +1,139 @@
+"""SciPy's bootstrap, on our engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array, Backend
+
+from .._checks import ALTERNATIVES, choice, warn
+from ..data._inputs import Independent, Paired
+from ..engine._distribution import Distribution
+from ..engine._influence import from_jackknife
+from ..engine._recipe import Recipe, Running
+from ..engine._setup import set_up
+from ..engine._spans import run_resamples
+from ..results._layout import Interval
+from ..samplers._ordinary import Ordinary
+from ..stats._resolve import built_in_twin
+from ..stats._user import Batched
+from . import _arguments as scipy
+
+
+@dataclass
+class BootstrapResult:
+    confidence_interval: Interval
+    bootstrap_distribution: Any
+    standard_error: Any
+
+
+def _acceleration(recipe: Recipe) -> Array:
+    xp, parts = recipe.be.xp, enumerate(recipe.sample.parts)
+    u = xp.concat(
+        [from_jackknife(part.design, recipe.estimator.leave_one_out(p)) for p, part in parts]
+    )
+    return xp.sum(u**3, axis=0) / (6 * xp.sum(u * u, axis=0) ** 1.5)
+
+
+def _endpoints(values: Array, estimate: Array, a: Array, *, be: Backend, alpha: float) -> Array:
+    """NumPy's linear quantiles of (B, 1, K) values. As in SciPy, NaN spreads."""
+    xp, level = be.xp, be.asarray([alpha, 1 - alpha], be.float)[:, None, None]
+    if a is not None:
+        below = Distribution(be, values).below(estimate)
+        z0 = be.ndtri(xp.mean(below, axis=0))
+        w = z0 + be.ndtri(level)
+        level = be.ndtr(z0 + w / (1 - a * w))
+    valid = (level >= 0) & (level <= 1) & ~xp.any(xp.isnan(values), axis=0)
+    rank, ordered = (
+        xp.where(valid, level, 0.0) * (values.shape[0] - 1),
+        xp.sort(values, axis=0, stable=False),
+    )
+    low, high = (be.take_along(ordered, be.ints(f(rank)), 0) for f in (xp.floor, xp.ceil))
+    return xp.where(valid, low + (high - low) * (rank - xp.floor(rank)), xp.nan)
+
+
+def bootstrap(
+    data: Any,
+    statistic: Any,
+    *,
+    n_resamples: int = 9999,
+    batch: int | None = None,
+    vectorized: bool | None = None,
+    paired: bool = False,
+    axis: int = 0,
+    confidence_level: float = 0.95,
+    alternative: str = "two-sided",
+    method: str = "BCa",
+    bootstrap_result: Any = None,
+    rng: Any = None,
+    random_state: Any = None,
+) -> BootstrapResult:
+    """``scipy.stats.bootstrap``, whose documentation describes the arguments and the result.
+
+    ``np.mean``, ``np.median``, ``np.std``, ``np.var`` and ``np.sum`` take the tuned path.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bootknife.compat import bootstrap
+    >>> bootstrap((np.arange(20),), np.mean, rng=1).bootstrap_distribution.shape
+    (9999,)
+    """
+    be, samples = scipy.read_samples(data, scipy.whole("axis", axis))
+    xp, reduce = be.xp, scipy.along_last_axis(be, statistic, vectorized)
+    if paired not in (True, False):
+        raise ValueError(f"paired={paired!r} is unknown. Use True or False.")
+    if paired and len({x.shape[-1] for x in samples}) > 1:
+        raise ValueError(
+            f"paired=True, but data has samples of lengths {[x.shape[-1] for x in samples]}. "
+            "Make them equal, or use paired=False."
+        )
+    alternative = choice("alternative", alternative, ALTERNATIVES)
+    method = choice("method", method, ("percentile", "basic", "bca"))
+    count = scipy.whole("n_resamples", n_resamples, 0)
+    how = Running(None if batch is None else scipy.whole("batch", batch, 1), progress=False)
+    earlier = getattr(bootstrap_result, "bootstrap_distribution", None)
+    if bootstrap_result is not None and earlier is None:
+        raise ValueError("bootstrap_result holds no resamples. Pass the result of an earlier call.")
+    if count == 0 and (earlier is None or 0 in earlier.shape):
+        raise ValueError(
+            "n_resamples=0 leaves nothing to work on. Raise it, or pass bootstrap_result."
+        )
+
+    def batched(*resamples: Array) -> Array:
+        return xp.moveaxis(reduce(*(xp.moveaxis(x, (0, 1), (-2, -1)) for x in resamples)), -1, 0)
+
+    twin = len(samples) == 1 and built_in_twin(statistic)
+    ours = twin if twin and scipy.finite_reals(be, samples) else Batched(batched)
+    columns = tuple(xp.moveaxis(x, -1, 0) for x in samples)
+    joined = Paired(columns) if paired or len(columns) == 1 else Independent(columns)
+    options: dict[str, Any] = {"nan_policy": "propagate", "policies": ("propagate",), "how": how}
+    seed, observed = scipy.seed(rng, random_state), reduce(*samples)
+    setup = set_up(joined, ours, Ordinary(), {}, rng=seed, n_resamples=max(count, 1), **options)
+    be, estimate = setup.recipe.be, xp.reshape(setup.start.estimate, (1, -1))
+    pieces = [run_resamples(setup.recipe, 0, None)] if count else []
+    if earlier is not None and 0 not in earlier.shape:
+        pieces.insert(0, xp.reshape(be.floats(earlier), (-1, earlier.shape[-1])).T[:, None, :])
+    values = xp.concat(pieces)
+    alpha = (1 - float(confidence_level)) / (2 if alternative == "two-sided" else 1)
+    a = be.run(_acceleration, setup.recipe) if method == "bca" else None
+    ends = be.run(_endpoints, values, estimate, a, be=be, alpha=alpha)
+    if xp.any(xp.isnan(ends)):
+        from scipy.stats import DegenerateDataWarning
+
+        warn(
+            "An endpoint is NaN, since the replicates or jackknife values are all equal, or some "
+            "are NaN. bootknife.bootstrap gives a usable interval and names the cause.",
+            DegenerateDataWarning,
+        )
+    low, high = xp.unstack(2 * estimate - xp.flip(ends, axis=0) if method == "basic" else ends)
+    low = xp.full_like(low, -xp.inf) if alternative == "less" else low
+    high = xp.full_like(high, xp.inf) if alternative == "greater" else high
+    shape = tuple(observed.shape)
+    low, high, error = (
+        scipy.like(be, xp.reshape(x, shape), observed)
+        for x in (low, high, xp.std(values, axis=0, correction=1))
+    )
+    distribution = scipy.like(be, xp.reshape(values[:, 0, :].T, (*shape, -1)), observed)
+    return BootstrapResult(Interval(low, high), distribution, error)

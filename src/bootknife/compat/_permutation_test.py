@@ -1,0 +1,140 @@
+"""SciPy's permutation test, on our draws."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array, Backend, Loop
+
+from .._checks import ALTERNATIVES, choice
+from ..data._segments import Segments
+from ..draws._key import Key, key_words
+from ..hypothesis._arrangements import arranger, count_arrangements
+from ..hypothesis._permutation_test import permutation_test as our_test
+from ..intervals import one_or_both
+from ..stats._resolve import built_in_twin
+from . import _arguments as scipy
+
+
+@dataclass
+class PermutationTestResult:
+    statistic: Any
+    pvalue: Any
+    null_distribution: Any
+
+
+def _pooled(
+    be: Backend, samples: list[Array], kind: str
+) -> tuple[Array, list[tuple[int, ...]], list[slice]]:
+    """All values along one last axis, the piles of its strata, and each sample's places."""
+    xp, sizes = be.xp, [x.shape[-1] for x in samples]
+    runs = [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+    if kind == "independent":
+        return xp.concat(samples, axis=-1), [tuple(sizes)], runs
+    if len(set(sizes)) > 1:
+        raise ValueError(
+            f"data has samples of lengths {sizes}, but permutation_type={kind!r} matches their rows. "
+            "Make the lengths equal."
+        )
+    if kind == "pairings":
+        return xp.concat(samples, axis=-1), [(1,) * sizes[0]] * len(sizes), runs
+    both = samples if len(samples) > 1 else [samples[0], -samples[0]]
+    pooled = xp.reshape(xp.stack(both, axis=-1), (*samples[0].shape[:-1], -1))
+    return (
+        pooled,
+        [(1,) * len(both)] * sizes[0],
+        [slice(i, None, len(both)) for i in range(len(sizes))],
+    )
+
+
+def _null(
+    be: Backend,
+    samples: list[Array],
+    reduce: Callable[..., Array],
+    kind: str,
+    limit: float,
+    batch: Any,
+    seed: Any,
+) -> tuple[Array, bool]:
+    xp, (pooled, piles, places) = be.xp, _pooled(be, samples, kind)
+    total = count_arrangements(piles, min(limit, 2**31))
+    if total is None and math.isinf(limit):
+        raise ValueError("n_resamples=inf asks for more than 2**31 permutations. Give a number.")
+    strata = Segments(be, [sum(sizes) for sizes in piles])
+    arrange = arranger(Key(be, key_words(be, seed)), strata, piles if total else None)
+
+    def evaluate(b: Array) -> Array:
+        order, last = arrange(b), pooled.ndim - 1
+        return reduce(*(xp.moveaxis(be.take(pooled, order[:, at], last), -2, 0) for at in places))
+
+    loop = Loop(total or int(limit), math.prod(pooled.shape), 4, batch, workers=1)
+    return be.eager().map_batches(evaluate, loop), total is not None
+
+
+def permutation_test(
+    data: Any,
+    statistic: Any,
+    *,
+    permutation_type: str = "independent",
+    vectorized: bool | None = None,
+    n_resamples: float = 9999,
+    batch: int | None = None,
+    alternative: str = "two-sided",
+    axis: int = 0,
+    rng: Any = None,
+    random_state: Any = None,
+) -> PermutationTestResult:
+    """``scipy.stats.permutation_test``, whose documentation describes the arguments and result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bootknife.compat import permutation_test
+    >>> float(permutation_test(([1, 2, 3], [4, 5, 6]), lambda a, b: a.mean() - b.mean()).pvalue)
+    0.1
+    """
+    kind = choice("permutation_type", permutation_type, ("independent", "samples", "pairings"))
+    if len(data) < 2 and kind == "independent":
+        raise ValueError(
+            "data has fewer than two samples, so no rows can trade places. Pass (a, b), or use "
+            'permutation_type="samples".'
+        )
+    be, samples = scipy.read_samples(data, scipy.whole("axis", axis))
+    xp, reduce = be.xp, scipy.along_last_axis(be, statistic, vectorized)
+    limit = n_resamples if n_resamples == math.inf else scipy.whole("n_resamples", n_resamples, 1)
+    batch = None if batch is None else scipy.whole("batch", batch, 1)
+    alternative, seed = (
+        choice("alternative", alternative, ALTERNATIVES),
+        scipy.seed(rng, random_state),
+    )
+    observed, twin = reduce(*samples), built_in_twin(statistic)
+    if (
+        twin
+        and kind == "samples"
+        and len(samples) == 1
+        and limit < math.inf
+        and scipy.finite_reals(be, samples)
+    ):
+        x = xp.moveaxis(samples[0], -1, 0)
+        found = our_test(
+            x, twin, alternative=alternative, n_resamples=int(limit), rng=seed, batch=batch
+        )
+        null, pvalue = scipy.like(be, found.null_distribution, observed), found.pvalue
+    else:
+        null, exact = _null(be, samples, reduce, kind, limit, batch, seed)
+        # SciPy's allowance for rounding, which is relative to the statistic.
+        floating = xp.isdtype(observed.dtype, "real floating")
+        margin = xp.abs(100 * xp.finfo(observed.dtype).eps * observed) if floating else 0
+        own = 0 if exact else 1  # a Monte Carlo test counts the data among its arrangements
+        less, greater = (
+            (be.floats(xp.count_nonzero(beyond, axis=0)) + own) / (null.shape[0] + own)
+            for beyond in (null <= observed + margin, null >= observed - margin)
+        )
+        pvalue = one_or_both(xp, less, greater, alternative)
+    return PermutationTestResult(
+        scipy.like(be, observed, observed), scipy.like(be, pvalue, samples[0]), null
+    )

@@ -1,0 +1,189 @@
+"""Three ways to permute, each a rearranged sample and a sampler for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..data._design import Design
+from ..data._labels import sort_levels
+from ..data._sample import Part, Sample
+from ..data._segments import Segments
+from ..draws._batch import Draws
+from ..draws._key import Key, Use
+from ..draws._permutations import leading, subset
+from ..samplers._base import Plan, Sampler
+from ._arrangements import arranger, count_arrangements
+
+
+@dataclass(frozen=True)
+class Permutation(Sampler):
+    exact: bool = False
+    permutes = True
+
+    def __repr__(self) -> str:
+        return "of a permutation test"
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        return lambda b: Draws.observed(part.design, b.shape[0])
+
+    def arrangements(self, sample: Sample, limit: int) -> int | None:
+        raise NotImplementedError
+
+
+def _rebuilt(part: Part, arrays: list[Array], sizes: Any) -> Part:
+    design = Design.of(part.be, sizes)
+    return Part(design, design.groups, tuple(arrays), part.sources, part.arguments)
+
+
+def _common_type(be: Any, arrays: Any) -> list[Array]:
+    if len({a.dtype for a in arrays}) == 1 or all(isinstance(a, np.ndarray) for a in arrays):
+        return list(arrays)
+    return [be.floats(a) for a in arrays]
+
+
+@dataclass(frozen=True)
+class Relabel(Permutation):
+    """Every sample holds all the rows, and a permutation is a 0/1 weight for each."""
+
+    piles: tuple[tuple[int, ...], ...] = ()  # each sample's rows, for each stratum
+    cost = 2
+
+    @classmethod
+    def of(cls, sample: Sample, strata: list[list[Any] | None]) -> tuple[Sample, Permutation]:
+        be, xp, parts = sample.be, sample.be.xp, sample.parts
+        if len(parts) < 2:
+            raise ValueError('kind="independent" needs bk.independent(a, b, ...) as data.')
+        if len({tuple(tuple(a.shape[1:]) for a in part.arrays) for part in parts}) > 1:
+            raise ValueError("data: the samples must have the same columns, to trade rows.")
+        if len({levels is None for levels in strata}) > 1:
+            raise ValueError("strata must be given for every sample, or for none.")
+        named = [levels or [0] for levels in strata]
+        code = {s: i for i, s in enumerate(sort_levels(list({s for each in named for s in each})))}
+        piles = np.zeros((len(code), len(parts)), np.int64)
+        for p, (part, levels) in enumerate(zip(parts, named, strict=True)):
+            piles[[code[s] for s in levels], p] = part.design.strata.sizes
+        stratum = np.repeat(np.tile(np.arange(len(code)), len(parts)), piles.T.ravel())
+        order = be.asarray(np.argsort(stratum, kind="stable"), be.index)
+        columns = zip(*(part.arrays for part in parts), strict=True)
+        arrays = [be.take(xp.concat(_common_type(be, each)), order) for each in columns]
+        pooled = tuple(_rebuilt(part, arrays, piles.sum(axis=1)) for part in parts)
+        return replace(sample, parts=pooled), cls(piles=tuple(map(tuple, piles.tolist())))
+
+    def arrangements(self, sample: Sample, limit: int) -> int | None:
+        return count_arrangements(self.piles, limit)
+
+    def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
+        be, design, takes = sample.be, sample.parts[0].design, np.array(self.piles).T.copy()
+        slots = [Segments(be, [each.sum()]) for each in takes]
+        if len(takes) == 2 and not self.exact:
+
+            def halves(b: Array) -> list[Draws]:
+                first = subset(key, b, design.strata, takes[0])
+                return [
+                    Draws(design, weights=w, slots=s)
+                    for w, s in zip((first, 1 - first), slots, strict=True)
+                ]
+
+            return halves
+        arrange = arranger(key, design.strata, self.piles if self.exact else None)
+        places = [
+            be.asarray(leading(design.strata, each, skip), be.index)
+            for each, skip in zip(takes, takes.cumsum(axis=0) - takes, strict=True)
+        ]
+
+        def piles(b: Array) -> list[Draws]:
+            order = arrange(b)
+            return [
+                Draws(design, indices=be.take(order, at, 1), slots=s)
+                for at, s in zip(places, slots, strict=True)
+            ]
+
+        return piles
+
+
+def _other_way(part: Part) -> list[Array]:
+    """The arrays with the pair swapped, or with the sign of one sample changed."""
+    be, arrays = part.be, part.arrays
+    if len(part.arguments) == 1:
+        return [-be.floats(a) for a in arrays]
+    half = part.arguments[0].size
+    shapes = [tuple(a.shape) for a in arrays]
+    if len(part.arguments) > 2 or shapes[:half] != shapes[half:]:
+        raise ValueError(
+            'kind="signs" swaps the two halves of a pair, but data is not two samples of one '
+            'shape. To permute the second against the others, use kind="association".'
+        )
+    return [*arrays[half:], *arrays[:half]]
+
+
+@dataclass(frozen=True)
+class Flip(Permutation):
+    """The sample holds every row both ways round, and a permutation picks one of each."""
+
+    @classmethod
+    def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:
+        be, xp, part = sample.be, sample.be.xp, sample.parts[0]
+        pairs = zip(part.arrays, _other_way(part), strict=True)
+        arrays = [xp.concat(_common_type(be, pair)) for pair in pairs]
+        return sample.only(_rebuilt(part, arrays, [2 * part.rows.total])), cls()
+
+    def arrangements(self, sample: Sample, limit: int) -> int | None:
+        return count_arrangements([(1, 1)] * min(sample.n_rows // 2, 64), limit)
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, n = part.be, part.design.n // 2
+        rows, slots = be.arange(n), Segments(be, [n])
+
+        def draw(b: Array) -> Draws:
+            flips = (
+                (b[:, None] >> rows) & 1 if self.exact else be.ints(key.grid(b, n, Use.ORDER) >> 31)
+            )
+            weights = be.xp.concat([1 - flips, flips], axis=1)
+            return Draws(part.design, weights=weights, indices=rows + n * flips, slots=slots)
+
+        return draw
+
+
+@dataclass(frozen=True)
+class Reorder(Permutation):
+    """The second sample of a pair moves against the others, within strata."""
+
+    cost = 16
+
+    @classmethod
+    def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:
+        if len(sample.parts[0].arguments) < 2:
+            raise ValueError('kind="association" needs bk.paired(x, y) as data.')
+        return sample, cls()
+
+    def arrangements(self, sample: Sample, limit: int) -> int | None:
+        sizes = sample.parts[0].design.strata.sizes.tolist()
+        return count_arrangements([(1,) * min(n, 21) for n in sizes], limit)
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        strata, first = part.design.strata, part.arguments[0].size
+        arrange = arranger(
+            key, strata, [(1,) * n for n in strata.sizes.tolist()] if self.exact else None
+        )
+        moving = range(first, first + part.arguments[1].size)
+
+        def draw(b: Array) -> Draws:
+            order = arrange(b)
+            data = [
+                part.be.take(a, order) if i in moving else None for i, a in enumerate(part.arrays)
+            ]
+            return Draws(part.design, data=data)
+
+        return draw

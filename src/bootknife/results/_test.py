@@ -1,0 +1,123 @@
+"""The result of a hypothesis test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import Array, Backend, pytree
+
+from .._checks import warn
+from ..draws._key import seed_of
+from ..engine._distribution import Distribution
+from ..engine._fit import flagged
+from ..intervals import one_or_both
+from ._base import Result
+from ._bootstrap import nonfinite_message
+from ._layout import Layout, Table
+
+
+def _pvalue(
+    observed: Array, null: Array, status: Array, *, be: Backend, alternative: str, exact: bool
+) -> tuple[Array, ...]:
+    """(k + 1)/(B + 1) for a Monte Carlo test, with ties allowing for rounding."""
+    xp, extra = be.xp, 0 if exact else 1
+    observed, null, status = flagged(be, xp.reshape(observed, null.shape[1:]), null, status)
+    margin = Distribution(be, null).tolerance(observed)
+    total = be.floats(xp.count_nonzero(~xp.isnan(null), axis=0)) + extra
+    less, greater = (
+        (be.floats(xp.count_nonzero(beyond, axis=0)) + extra) / total
+        for beyond in (null <= observed + margin, null >= observed - margin)
+    )
+    pvalue = xp.where(xp.isfinite(observed), one_or_both(xp, less, greater, alternative), xp.nan)
+    return observed, pvalue, null, status
+
+
+@pytree("raw_statistic", "raw_pvalue", "raw_null", "status", "words")
+@dataclass(frozen=True, eq=False, repr=False)
+class TestResult(Result):
+    """A statistic, its distribution under the null hypothesis, and the p-value.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.permutation_test([1, 2, 3, 4], "mean", alternative="greater")
+    >>> result.exact, float(result.pvalue)
+    (True, 0.0625)
+    """
+
+    __test__ = False  # despite its name, pytest is not to collect it
+
+    be: Backend
+    layout: Layout
+    method: str
+    alternative: str
+    exact: bool  # whether every arrangement was listed
+    words: Array
+    raw_statistic: Array
+    raw_pvalue: Array
+    raw_null: Array
+    status: Array
+
+    def _core(self) -> Array:
+        return self.raw_statistic
+
+    @property
+    def statistic(self) -> Any:
+        """The statistic on the data."""
+        return self._shaped(self.raw_statistic)
+
+    @property
+    def pvalue(self) -> Any:
+        """Two-sided, it is twice the smaller tail, at most 1. It is never 0."""
+        return self._shaped(self.raw_pvalue)
+
+    @property
+    def null_distribution(self) -> Any:
+        """Values of the statistic under the null hypothesis, along axis 0."""
+        return self._shaped(self.raw_null)
+
+    @property
+    def n_resamples(self) -> int:
+        return int(self.raw_null.shape[-3])
+
+    @property
+    def seed(self) -> Any:
+        """Pass it as `rng` to get the same resamples again."""
+        return seed_of(self.be, self.words)
+
+    def _table(self) -> Table:
+        how = "all that exist" if self.exact else f"seed {self.seed}"
+        heading = [
+            f"{self.method} of {self.layout.title} on {self.layout.described()}",
+            f"{self.alternative}; {self.n_resamples:,} resamples, {how}",
+        ]
+        return Table(
+            self.layout, heading, self._host(statistic=self.statistic, pvalue=self.pvalue), []
+        )
+
+    def to_frame(self, *, library: str | None = None) -> Any:
+        """The printed table in the data's DataFrame library, or in the `library` named."""
+        return self._table().frame(library)
+
+    def plot(self, ax: Any = None, *, index: int = 0) -> Any:
+        """Draw the null distribution of row `index` of `to_frame`. Returns the ``Axes``."""
+        from .._plots import null_distribution
+
+        data = self._host(null=self.raw_null, statistic=self.raw_statistic, pvalue=self.raw_pvalue)
+        return null_distribution(ax, self.layout, index, **data)
+
+
+def concluded(
+    setup: Any, method: str, alternative: str, exact: bool, observed: Array, null: Array
+) -> TestResult:
+    be = setup.recipe.be
+    found = be.run(
+        _pvalue, observed, null, setup.status, be=be, alternative=alternative, exact=exact
+    )
+    result = TestResult(be, setup.layout, method, alternative, exact, setup.recipe.words, *found)
+    if be.concrete(result.status) and int(result.status):
+        lost = int(be.xp.max(be.xp.count_nonzero(be.xp.isnan(null), axis=0)))
+        if lost:
+            warn(nonfinite_message(lost, result.n_resamples, setup.start.remedy))
+    return result

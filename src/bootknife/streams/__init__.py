@@ -1,0 +1,1 @@
+"""Data that arrives in pieces: streams and Dask partitions."""

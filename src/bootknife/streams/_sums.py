@@ -1,0 +1,113 @@
+"""What a piece of the data leaves behind: B×k weighted sums, which can be added."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend, Loop
+
+from ..data._labels import sort_levels
+from ..data._sample import Sample
+from ..draws._key import Key
+from ..engine._recipe import Running
+from ..samplers._base import Sampler
+from ..stats._sums import Formula, SumStatistic, robust_centre, unit_features, unit_mass
+
+
+def features_about(
+    statistic: SumStatistic, sample: Sample, centre: Array | None
+) -> tuple[Array, Array]:
+    """Each unit's weight and terms, (1 + k, units), and the centre of the terms."""
+    part, (columns, formula) = sample.parts[0], statistic.formula(sample)
+    centre = robust_centre(part, columns) if centre is None else centre
+    features = [unit_mass(part), unit_features(part, formula, columns, centre)]
+    return sample.be.xp.concat(features), centre
+
+
+def weighted_sums(
+    sample: Sample,
+    words: Array,
+    *,
+    statistic: SumStatistic,
+    sampler: Sampler,
+    count: int,
+    p: int,
+    how: Running,
+) -> tuple[Array, Array]:
+    """(1 + B, groups, 1 + k) sums, the data's own first, and their centre."""
+    be, part = sample.be, sample.parts[0]
+    features, centre = features_about(statistic, sample, None)
+    draw = sampler.prepare(sample, part, Key(be, words, p), count)
+    least = min(4 * features.shape[0], 64) if sampler.cost == 1 else 1
+    loop = Loop(count, part.design.n, sampler.cost, how.batch, least, workers=how.workers)
+    sums = be.map_batches(lambda b: draw(b).sums(features), loop)
+    return be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums]), centre
+
+
+def _recentred(xp: Any, terms: Sequence[tuple[int, ...]], sums: Array, shift: Array) -> Array:
+    """The sums of products of z + shift, from those of z: expand each product."""
+    column = {term: i for i, term in enumerate([(), *terms])}
+
+    def expand(term: tuple[int, ...]) -> Array:
+        total = 0
+        for kept in itertools.product((False, True), repeat=len(term)):
+            piece = sums[..., column[tuple(itertools.compress(term, kept))]]
+            for j, keep in zip(term, kept, strict=True):
+                piece = piece if keep else piece * shift[:, j]
+            total = total + piece
+        return total
+
+    return xp.stack([expand(term) for term in column], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The sums of one function of means."""
+
+    be: Backend
+    formula: Formula
+    groups: list[Any]
+    rows: Array  # in each group, on the host
+    sums: Array
+    centre: Array
+    unit: Array  # the weight of one observation
+
+    def over(self, groups: list[Any]) -> Sums:
+        """The same sums for another list of groups. A new group has none."""
+        if groups == self.groups:
+            return self
+        be, xp = self.be, self.be.xp
+        place = {group: i for i, group in enumerate(self.groups)}
+        host = np.array([place.get(group, -1) for group in groups])
+        at, known = be.asarray(np.maximum(host, 0), be.index), be.asarray(host >= 0)
+        return replace(
+            self,
+            groups=groups,
+            rows=np.where(host >= 0, self.rows[host], 0),
+            sums=xp.where(known[:, None], be.take(self.sums, at, 1), 0.0),
+            centre=be.take(self.centre, at),
+            unit=xp.where(known, be.take(self.unit, at), xp.inf),
+        )
+
+    def __add__(self, other: Sums) -> Sums:
+        if self.be != other.be:
+            raise TypeError(
+                f"data mixes {self.be.name} on {self.be.device} with {other.be.name} on "
+                f"{other.be.device}. Keep all chunks in one library, on one device."
+            )
+        if (self.formula.terms, self.formula.names) != (other.formula.terms, other.formula.names):
+            raise ValueError("data: the chunks differ in their columns. Give each the same ones.")
+        be, xp = self.be, self.be.xp
+        groups = sort_levels(list({*self.groups, *other.groups}))
+        a, b = self.over(groups), other.over(groups)
+        share = be.asarray(b.rows / (a.rows + b.rows), be.float)[:, None]
+        centre = xp.where(share == 1, b.centre, a.centre + share * (b.centre - a.centre))
+        sums = sum(_recentred(xp, self.formula.terms, x.sums, x.centre - centre) for x in (a, b))
+        return Sums(
+            be, self.formula, groups, a.rows + b.rows, sums, centre, xp.minimum(a.unit, b.unit)
+        )

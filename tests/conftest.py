@@ -1,0 +1,56 @@
+"""One `xp` fixture runs a test on every backend that BOOTKNIFE_BACKENDS names.
+
+A backend that is named and cannot be imported fails the test. It is never skipped.
+"""
+
+import importlib
+import math
+import os
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from bootknife_backends import _numpy
+
+os.environ["XLA_FLAGS"] = (
+    os.environ.get("XLA_FLAGS", "")
+    + " --xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave room for CuPy
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
+MODULES = {"numba": "numpy", "jax": "jax.numpy", "strict": "array_api_strict"}
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=BACKENDS)
+def xp(request, monkeypatch):
+    """A library, with `array` to put values in it. "numba" is NumPy on the tuned path."""
+    name = request.param
+    module = importlib.import_module(MODULES.get(name, name))
+    # The strict library's second device refuses to give its values to NumPy.
+    device = module.Device("device1") if name == "strict" else None
+    if name in ("numpy", "numba"):
+        importlib.import_module(name)
+        monkeypatch.setattr(_numpy, "LARGE", 0 if name == "numba" else math.inf)
+
+    def array(x):
+        return module.asarray(x.copy(), **({"device": device} if device else {}))
+
+    library = SimpleNamespace(name=name, module=module, device=device, array=array)
+    if name == "jax":
+        with importlib.import_module("jax").enable_x64():
+            yield library
+    else:
+        yield library
