@@ -15,7 +15,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="+", choices=["speed", *STUDIES])
     parser.add_argument("--publish", action="store_true", help="rewrite the manual's figures")
     parser.add_argument("--quick", action="store_true", help="a small run, to check a study")
-    parser.add_argument("--only", default="", help="time only the rows whose name holds this")
+    parser.add_argument("--only", default="", help="only the rows or tables whose name holds this")
     options = parser.parse_args()
     if options.publish and (options.quick or options.only):
         parser.error("--publish needs a full run. Leave out --quick and --only.")

@@ -133,7 +133,9 @@ def built_ins() -> Iterator[Race]:
     yield Race("opaque Python callable", "SciPy", 1.5, ours(x, spread), peer)
     for name, sampler in (("balanced", bk.Balanced()), ("extended", bk.Poisson())):
         job = f"mean, {type(sampler).__name__}"
-        yield Race(job, f"resample, {name}", 3, ours(x, "mean", sampler=sampler), hep(x, name), 2000)
+        yield Race(
+            job, f"resample, {name}", 3, ours(x, "mean", sampler=sampler), hep(x, name), 2000
+        )
 
 
 def double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:

@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _threads
+from . import _quick_numpy, _threads
 from ._base import Array, Backend, Loop
 
 # Loading Numba takes about as long as this many portable draws.
 LARGE = 20_000_000
 _CALL = 100_000  # the fixed cost of one portable job, in draws
 _SCRATCH = 1 << 25  # floats that all threads may hold at once
+_REUSED = 31 << 20  # bytes: glibc returns any larger block to the system
 _PACE = 0.05  # seconds
 
 # Whether the innermost running loop belongs to a large job; None outside any loop.
@@ -36,10 +37,12 @@ def _kernels() -> Any:
 
 
 class NumpyBackend(Backend):
+    name = "numpy"
+    gathers = 0
     eps = builtins.float(np.finfo(np.float64).eps)
 
     def __init__(self) -> None:
-        super().__init__(np)
+        super().__init__(_quick_numpy)
         self.spent = 0  # draws that this process has made
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,6 +53,14 @@ class NumpyBackend(Backend):
 
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
+
+    def copy(self, x: Array) -> Array:
+        return np.array(x)
+
+    def full(self, shape: tuple[int, ...], value: Any, dtype: Any = None) -> Array:
+        out = np.empty(shape, dtype or self.float)
+        out[...] = value
+        return out
 
     def contiguous(self, x: Array) -> Array:
         return np.ascontiguousarray(x)
@@ -64,6 +75,11 @@ class NumpyBackend(Backend):
 
     def take(self, x: Array, index: Array, axis: int = 0) -> Array:
         return x.take(index, axis=axis)
+
+    def take_along(self, x: Array, index: Array, axis: int) -> Array:
+        if x.size == x.shape[axis] and x.ndim == index.ndim:
+            return x.take(index)
+        return np.take_along_axis(x, index, axis)
 
     def argsort_words(self, words: Array) -> Array:
         # NumPy vectorises only its plain sort, so each word carries its position along.
@@ -108,17 +124,14 @@ class NumpyBackend(Backend):
             return None
         return _kernels().EXACT.get(name) or (_kernels().ROUNDED.get(name) if large else None)
 
-    @property
-    def gathers(self) -> int:  # type: ignore[override]
-        return 0 if self.kernel("products") else 1
-
     def _is_large(self, loop: Loop) -> bool:
         return bool(_large.get()) or (loop.total or loop.count) * loop.width >= LARGE
 
     def _fitting(self, loop: Loop) -> int:
         if self._is_large(loop) and _kernels() is not None:
             # Tuned counts take a byte each, so more of them fit in the cache.
-            size = max(8 * self.elements // (loop.width * loop.cost), loop.least)
+            least = min(loop.least, _REUSED // 2 // loop.width + 1)
+            size = max(8 * self.elements // (loop.width * loop.cost), least)
             return size - size % 4 if size > 4 else size
         return super()._fitting(loop)
 
@@ -129,6 +142,9 @@ class NumpyBackend(Backend):
         token = _large.set(large)
         try:
             if outermost and (large or (loop.workers or 1) > 1):
+                # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
+                # every batch gets fresh pages, whose faults can take longer than the arithmetic.
+                np.empty(_REUSED, np.uint8)
                 with _threads.single_threaded_blas():
                     yield
             else:
@@ -147,6 +163,9 @@ class NumpyBackend(Backend):
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         most = self.batch_size(loop)
+        if most == loop.count and not (loop.paced or loop.tick):
+            with self._running(loop):
+                return fn(np.arange(start, start + most))
         workers = self._workers(loop, most)
         size = 1 if loop.paced and loop.batch is None else most
         lock, taken, out = threading.Lock(), 0, None

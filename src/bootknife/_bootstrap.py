@@ -13,6 +13,7 @@ from .engine._fit import make_fit
 from .engine._setup import Setup, running, set_up
 from .engine._spans import run_resamples
 from .intervals import bounds
+from .intervals._base import TOO_FEW
 from .results._bootstrap import BootstrapResult
 from .samplers._base import Sampler, as_sampler
 from .samplers._bootknife import Bootknife
@@ -124,12 +125,13 @@ def _until_steady(setup: Setup, executor: Any) -> BootstrapResult:
     first = replace(recipe, n_resamples=step * -(-_AUTO_FIRST // step))
     result = run(setup._replace(recipe=first), executor)
     while True:
-        ends = be.run(
-            bounds, result.fit, method=(result.default_method, ()), levels=(0.025, 0.975)
-        )[0]
+        method = result.default_method, ()
+        ends, notes = be.run(bounds, result.fit, method=method, levels=(0.025, 0.975))
         noise = result.monte_carlo_error()
         width = result._shaped(ends[1, ...] - ends[0, ...])
-        if not xp.any(xp.maximum(noise.low, noise.high) > _AUTO_ERROR * width):
+        # An endpoint beyond the replicates shows no error, but moves when there are more.
+        reachable = 0 < float(notes.get(TOO_FEW, 0)) <= _AUTO_MOST
+        if not (reachable or xp.any(xp.maximum(noise.low, noise.high) > _AUTO_ERROR * width)):
             return result
         if 2 * result.n_resamples > _AUTO_MOST:
             warn(

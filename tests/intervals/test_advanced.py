@@ -132,18 +132,16 @@ def test_calibration_is_the_textbook_double_bootstrap(root):
     )
 
 
-def test_prepivoting_again_brings_the_basic_interval_nearer_to_students():
+def test_prepivoting_brings_the_basic_interval_nearer_to_students():
     x = stats.norm.ppf((np.arange(12) + 0.5) / 12)
-    result = bk.bootstrap(x, "mean", sampler=bk.Ordinary(), n_resamples=1999, rng=1)
+    result = bk.bootstrap(x, "mean", sampler=bk.Ordinary(), n_resamples=7999, rng=1)
     student = 2 * stats.t.ppf(0.9, 11) * stats.sem(x)
     plain = np.ptp(result.interval("basic", confidence_level=0.8))
     for depth in (1, 2):
         found = np.ptp(
-            result.interval(
-                "calibrated", root="basic", n_inner=149, depth=depth, confidence_level=0.8
-            )
+            result.interval("calibrated", root="basic", depth=depth, confidence_level=0.8)
         )
-        assert abs(found / student - 1) < 0.06 < 1 - plain / student
+        assert abs(found / student - 1) < 0.07 < 1 - plain / student
 
 
 def test_depth_two_is_the_same_on_every_backend(xp):

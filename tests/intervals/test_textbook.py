@@ -157,7 +157,7 @@ def test_constant_data_gives_a_point(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_pvalue_of_an_endpoint_is_its_level(method):
     result, options = (
-        bk.bootstrap(skewed(20, 2), "mean", n_resamples=1999, rng=1),
+        bk.bootstrap(skewed(40, 2), "mean", n_resamples=1999, rng=1),
         FAST.get(method, {}),
     )
     low, high = result.interval(method, confidence_level=0.8, **options)

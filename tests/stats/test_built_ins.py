@@ -149,6 +149,24 @@ def test_tuned_reductions_equal_their_portable_twins(n, groups, digits, seed, st
     close(*found, 1e-7, 1e-9)
 
 
+@given(
+    n=st.integers(60, 1500),
+    columns=st.integers(1, 6),
+    seed=st.integers(0, 1000),
+    family=st.sampled_from(["gaussian", "binomial", "poisson", "gamma"]),
+    sampler=st.sampled_from([bk.Bootknife(), bk.Bayesian()]),
+)
+def test_tuned_regressions_equal_their_portable_twins(n, columns, seed, family, sampler):
+    y, found = skewed(n, seed=seed + 1), []
+    data = bk.paired(normal(n, columns, seed=seed), y > 0.7 if family == "binomial" else y)
+    for tuned in (False, True):
+        with path(tuned), quiet():
+            found.append(
+                bk.bootstrap(data, s.GLM(family), sampler=sampler, n_resamples=7, rng=seed)
+            )
+    close(found[0].replicates, found[1].replicates, 1e-7, 1e-9)
+
+
 def test_values_near_1e9_keep_their_digits(xp):
     x = normal(2000).round(4)
     near, far = (bk.bootstrap(xp.array(v), "var", n_resamples=199, rng=1) for v in (x, x + 1e9))

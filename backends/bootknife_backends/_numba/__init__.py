@@ -11,12 +11,11 @@ import numpy as np
 
 from .._base import Array
 from . import _draws, _reductions
+from ._lanes import WIDTH
 
 _MOST_PER_UNIT = 8
-_BLAS_FEATURES = 12
-_BLAS_STRIP = 1024
 
-_NO_COUNTS = np.empty((0, 0), np.uint8)
+_NO_COUNTS = np.empty(0, np.uint8)
 _NO_INTS = np.empty((0, 0), np.int64)
 
 
@@ -28,24 +27,25 @@ def _bytes(b: Array, n: int) -> Array:
     return np.zeros((b.size, n), np.uint8)
 
 
-def _multinomial(draw: Any, counts: Array, indices: Array) -> None:
-    omitted = _NO_INTS if draw.omitted is None else np.ascontiguousarray(draw.omitted)
+def _multinomial(draw: Any, counts: Array, drawn: Array) -> None:
+    omitted = _NO_INTS if draw.omitted is None else np.ascontiguousarray(draw.omitted.T)
     key = _key(draw.key, draw.purpose)
-    _draws.multinomial(key, draw.b, draw.units, draw.slots, omitted, draw.wide, counts, indices)
+    _draws.multinomial(key, draw.b, draw.units, draw.slots, omitted, draw.wide, counts, drawn)
 
 
 def multinomial_counts(draw: Any) -> Array:
-    if draw.density > _MOST_PER_UNIT:
+    cells = draw.b.size * int(draw.units[-1])
+    if draw.density > _MOST_PER_UNIT or cells + WIDTH >= 2**32:
         return None
-    counts = _bytes(draw.b, draw.units[-1])
-    _multinomial(draw, counts, _NO_INTS)
-    return counts
+    counts = np.empty(cells + WIDTH, np.uint8)
+    _multinomial(draw, counts, np.empty(_draws.RING, np.uint32))
+    return counts[:cells].reshape(draw.b.size, -1)
 
 
 def multinomial_indices(draw: Any) -> Array:
-    indices = np.empty((draw.b.size, draw.slots[-1]), np.int64)
-    _multinomial(draw, _NO_COUNTS, indices)
-    return indices
+    drawn = np.empty(draw.b.size * int(draw.slots[-1]) + WIDTH, np.uint32)
+    _multinomial(draw, _NO_COUNTS, drawn)
+    return drawn[:-WIDTH].reshape(draw.b.size, -1).astype(np.int64)
 
 
 def omissions(key: Array, purpose: int, b: Array, units: Array, rounds: int) -> Array:
@@ -79,17 +79,16 @@ def stationary_counts(key: Array, purpose: int, b: Array, units: Array, chance: 
 
 
 def products(counts: Array, features: Array, bounds: Array) -> Array:
-    if counts.dtype != np.uint8:
+    # Fractional weights gain over BLAS only where the batch is short and the features many.
+    if counts.dtype != np.uint8 and (counts.dtype != np.float64 or features.shape[0] < 5):
         return None
-    (batch, n), k = counts.shape, features.shape[0]
-    if k >= _BLAS_FEATURES and bounds.size == 2:
-        total = np.zeros((batch, k))
-        for first in range(0, n, _BLAS_STRIP):
-            strip = slice(first, first + _BLAS_STRIP)
-            total += counts[:, strip].astype(np.float64) @ features[:, strip].T
-        return total[:, None, :]
-    out = np.zeros((batch + 3, bounds.size - 1, k))
-    _reductions.products(np.ascontiguousarray(counts), np.ascontiguousarray(features), bounds, out)
+    counts, features = np.ascontiguousarray(counts), np.ascontiguousarray(features)
+    batch, k = counts.shape[0], features.shape[0]
+    out, wide = np.zeros((batch + 3, bounds.size - 1, k)), k - k % 5 if k % 5 < 3 else k
+    if wide:
+        _reductions.wide_products(counts, features, bounds, wide, out)
+    for j in range(wide, k):
+        _reductions.products(counts, features, bounds, j, out)
     return out[:batch]
 
 
@@ -113,6 +112,14 @@ def concordance(
     return out
 
 
+def likelihood_terms(family: str, eta: Array, y: Array, weights: Array) -> Array:
+    """This writes over `eta`."""
+    arrays = [np.ascontiguousarray(np.atleast_2d(x)) for x in (np.exp(eta, out=eta), y, weights)]
+    out = np.empty((2, max(map(len, arrays)), eta.shape[1]))
+    _reductions.likelihood_terms(("binomial", "poisson", "gamma").index(family), *arrays, out)
+    return out
+
+
 def _by_name(*kernels: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
     return {fn.__name__: fn for fn in kernels}
 
@@ -127,4 +134,4 @@ EXACT = _by_name(
     stationary_counts,
     crossing,
 )
-ROUNDED = _by_name(products, concordance)
+ROUNDED = _by_name(products, concordance, likelihood_terms)

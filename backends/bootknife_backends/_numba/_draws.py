@@ -1,22 +1,26 @@
 """Kernels that draw resamples. Each gives exactly the numbers of its portable twin.
 
-They share a file with Philox because Numba's disk cache watches only a kernel's own file.
-32-bit words sit in 64-bit lanes, which is the form that LLVM vectorises. Indices are unsigned,
-which spares the test for negative ones. `key` is (word 0, word 1, last counter word).
+`key` is (word 0, word 1, last counter word). Indices are unsigned, which spares the test for
+negative ones. Numba's disk cache watches only a kernel's own file: after changing `_lanes`,
+touch this one.
 """
 
 import numpy as np
 
 from .._base import Array
 from ._jit import inline, kernel
+from ._lanes import WIDTH, lanes, mulhi, philox, prefetch, store, where
 
 U, U32 = np.uint64, np.uint32
 MASK, HALF, ZERO, ONE = U(0xFFFFFFFF), U(32), U(0), U(1)
 CHUNK = 2048  # words drawn at a time: they stay in the first-level cache
+WHOLE = 1 << 32
+RING = 8 * WIDTH  # draws that wait to be counted
 
 
 @inline
 def _philox(c0: Array, c1: Array, c2: Array, key: Array) -> Array:
+    """One block, for any counter. LLVM vectorises it when the words sit in 64-bit lanes."""
     k0, k1, c3 = key
     c0, c1, c2, c3 = U(c0) & MASK, U(c1) & MASK, U(c2) & MASK, c3 & MASK
     k0, k1 = k0 & MASK, k1 & MASK
@@ -29,10 +33,15 @@ def _philox(c0: Array, c1: Array, c2: Array, key: Array) -> Array:
 
 @kernel
 def fill_words(out: Array, first: int, count: int, b: int, extra: int, key: Array) -> None:
-    """The words of resample `b` from position `first`, a multiple of 4."""
-    for i in range((count + 3) >> 2):
-        w0, w1, w2, w3 = _philox((first >> 2) + i, b, extra, key)
-        out[4 * i], out[4 * i + 1], out[4 * i + 2], out[4 * i + 3] = w0, w1, w2, w3
+    """Resample `b`'s words from position `first`, a multiple of 4. `out` needs spare room."""
+    for at in range(0, count, WIDTH):
+        store(out, at, philox(first + at, b, extra, key, WHOLE))
+
+
+@inline
+def _tally(counts: Array, drawn: Array, at: int) -> None:
+    for i in range(U(WIDTH)):
+        counts[drawn[U(at) + i]] += 1
 
 
 @kernel
@@ -44,41 +53,54 @@ def multinomial(
     omitted: Array,
     wide: bool,
     counts: Array,
-    indices: Array,
+    drawn: Array,
 ) -> None:
-    """Draw with replacement in each stratum, into whichever output has room."""
-    words, low = np.empty(CHUNK, U32), np.empty(CHUNK, U32)
+    """Draw with replacement in each stratum. Both outputs are flat, with `WIDTH` cells to spare.
+
+    Without `counts`, the units are listed in `drawn`. With them, `drawn` is a ring of their cells,
+    and each block is counted while later ones are being made.
+    """
+    total, n, spare = slots[-1], units[-1] * (counts.size > 0), counts.size - WIDTH
+    at = 0
+    for i in range(0, RING if n else 0, WIDTH):
+        store(drawn, i, lanes(spare, 1))
     for r in range(b.size):
-        s = 0
-        for first in range(0, slots[-1], CHUNK):
-            stop = min(first + CHUNK, slots[-1])
-            fill_words(words, first, stop - first, b[r], 0, key)
+        s, stop, number, first = U(0), 0, b[r], 0
+        span = skip = base = 0
+        for i in range(U(r * n), U(r * n + n)):  # this also brings the row into the cache
+            counts[i] = 0
+        while first < total:
+            end, place = min(first + WIDTH, total), lanes(first, 1)
+            spans, skips, bases = lanes(span, 0), lanes(skip, 0), lanes(base, 0)
+            while stop < end:  # a stratum begins in this block
+                base, size = r * n + units[s], units[s + ONE] - units[s]
+                skip = omitted[s, r] if omitted.size else size
+                span, mine = size - (skip < size), place >= stop
+                spans, skips = where(mine, span, spans), where(mine, skip, skips)
+                bases, s, stop = where(mine, base, bases), s + ONE, slots[s + ONE]
+            words = philox(first, number, 0, key, WHOLE)
+            j = mulhi(words, spans)
             if wide:
-                fill_words(low, first, stop - first, b[r], 1, key)
-            at = first
-            while at < stop:
-                if slots[s + 1] <= at:
-                    s += 1
-                    continue
-                lo, hi = U(at - first), U(min(stop, slots[s + 1]) - first)
-                size = units[s + 1] - units[s]
-                skip = U32(omitted[r, s] if omitted.size else size)
-                span, base = U(size - (skip < size)) & MASK, U32(units[s])
-                if wide:
-                    for i in range(lo, hi):
-                        j = U32((U(words[i]) * span + ((U(low[i]) * span) >> HALF)) >> HALF)
-                        words[i] = base + j + U32(j >= skip)
-                else:
-                    for i in range(lo, hi):
-                        j = U32((U(words[i]) * span) >> HALF)
-                        words[i] = base + j + U32(j >= skip)
-                at = min(stop, slots[s + 1])
-            if counts.size:
-                for i in range(U(stop - first)):
-                    counts[r, words[i]] += 1
-            else:
-                for i in range(U(stop - first)):
-                    indices[r, U(first) + i] = words[i]
+                low = words * spans
+                j = j + (low + mulhi(philox(first, number, 1, key, WHOLE), spans) < low)
+            found = where(place < total, bases + j + (j >= skips), lanes(spare, 1))
+            if n == 0:
+                store(drawn, r * total + first, found)
+                first += WIDTH
+                continue
+            _tally(counts, drawn, at)
+            store(drawn, at, found)
+            if wide:  # so many counts are not in the cache
+                for i in range(U(WIDTH)):
+                    prefetch(counts, drawn[U((at + RING - 2 * WIDTH) % RING) + i])
+            at, first = (at + WIDTH) % RING, first + WIDTH
+            while first + WIDTH <= stop and not wide:  # the same, within one stratum
+                j = philox(first, number, 0, key, span & 0xFFFFFFFF)
+                _tally(counts, drawn, at)
+                store(drawn, at, j + base + (j >= skip))
+                at, first = (at + WIDTH) % RING, first + WIDTH
+    for i in range(0, RING if n else 0, WIDTH):
+        _tally(counts, drawn, i)
 
 
 @inline
@@ -124,31 +146,29 @@ def omissions(key: Array, b: Array, units: Array, rounds: int, out: Array) -> No
 
 @inline
 def _feistel_step(x: Array, other: Array, key: Array, size: Array) -> Array:
-    x = U32(x + _mulhi(_scramble(other, key), size))
-    return min(x, U32(x - size))
+    h = (other ^ key) * 0x7FEB352D
+    x = x + mulhi((h ^ (h >> 15)) * 0x846CA68B, size)
+    return where(x >= size, x - size, x)
 
 
 @kernel
 def balanced(keys: Array, b: Array, units: Array, n_resamples: int, counts: Array) -> None:
-    drawn, height = np.empty(CHUNK, U32), U32(n_resamples)
+    drawn = np.empty(2 * WIDTH, U32)
     for r in range(b.size):
         for s in range(units.size - 1):
-            n, base, start = U32(units[s + 1] - units[s]), U32(units[s]), U32(b[r])
-            k0, k1, k2, k3, k4, k5, k6, k7 = keys[s]
-            for first in range(0, units[s + 1] - units[s], CHUNK):
-                count = U(min(CHUNK, units[s + 1] - units[s] - first))
-                for i in range(count):
-                    column = U32(U32(first) + U32(i))
-                    row = _feistel_step(start, column, k0, height)
-                    column = _feistel_step(column, row, k1, n)
-                    row = _feistel_step(row, column, k2, height)
-                    column = _feistel_step(column, row, k3, n)
-                    row = _feistel_step(row, column, k4, height)
-                    column = _feistel_step(column, row, k5, n)
-                    row = _feistel_step(row, column, k6, height)
-                    drawn[i] = base + _feistel_step(column, row, k7, n)
-                for i in range(count):
-                    counts[r, drawn[i]] += 1
+            n = units[s + 1] - units[s]
+            for first in range(0, n, 2 * WIDTH):  # two blocks hide each other's latency
+                row, column = lanes(b[r], 0), lanes(first, 1)
+                row2, column2 = row, column + WIDTH
+                for i in range(0, 8, 2):
+                    row = _feistel_step(row, column, keys[s, i], n_resamples)
+                    row2 = _feistel_step(row2, column2, keys[s, i], n_resamples)
+                    column = _feistel_step(column, row, keys[s, i + 1], n)
+                    column2 = _feistel_step(column2, row2, keys[s, i + 1], n)
+                store(drawn, 0, column + units[s])
+                store(drawn, WIDTH, column2 + units[s])
+                for i in range(U(min(2 * WIDTH, n - first))):
+                    counts[U(r), drawn[i]] += 1
 
 
 @kernel
@@ -183,7 +203,7 @@ def _count_below(words: Array, limit: int) -> int:
 @kernel
 def subset(key: Array, b: Array, units: Array, takes: Array, chosen: Array) -> None:
     """Choose the `takes[s]` units with the smallest words in each stratum."""
-    buffer = np.empty(units[-1] + 4, U32)
+    buffer = np.empty(units[-1] + WIDTH, U32)
     for r in range(b.size):
         fill_words(buffer, 0, units[-1], b[r], 0, key)
         for s in range(takes.size):
@@ -210,7 +230,7 @@ def subset(key: Array, b: Array, units: Array, takes: Array, chosen: Array) -> N
 @kernel
 def stationary(key: Array, b: Array, units: Array, chance: int, counts: Array) -> None:
     n = units[-1]
-    restarts, turns = np.empty(n + 4, U32), np.empty(n + 4, U32)
+    restarts, turns = np.empty(n + WIDTH, U32), np.empty(n + WIDTH, U32)
     for r in range(b.size):
         fill_words(restarts, 0, n, b[r], 0, key)
         ready = block = 0

@@ -5,16 +5,19 @@ from typing import Any
 
 import numba
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"reassoc", "contract", "nsz"},  # sums may vectorise, and NaN keeps its meaning
+}
 
 
 def kernel(fn: Callable[..., Any]) -> Any:
-    # Reordering lets sums vectorise. NaN and infinity keep their meaning.
-    options = {**_OPTIONS, "fastmath": {"reassoc", "contract", "nsz"}}
     try:
-        return numba.njit(cache=True, **options)(fn)
+        return numba.njit(cache=True, **_OPTIONS)(fn)
     except RuntimeError:  # no directory can be written
-        return numba.njit(**options)(fn)
+        return numba.njit(**_OPTIONS)(fn)
 
 
 def inline(fn: Callable[..., Any]) -> Any:

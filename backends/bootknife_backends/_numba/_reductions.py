@@ -3,33 +3,65 @@
 import numpy as np
 
 from .._base import Array
-from ._jit import kernel
+from ._jit import inline, kernel
 
 U = np.uint64
-_STRIP = 4096  # units at a time: their counts and one feature stay in the cache
+_STRIP = 4096  # units at a time: their counts and features stay in the cache
+_ZEROS = 0.0, 0.0, 0.0, 0.0
+
+
+@inline
+def _four(x: Array, r: int, i: Array) -> Array:
+    """Entry i of four rows from r on. The last row stands in for any beyond it."""
+    last = x.shape[0] - 1
+    return (
+        x[U(r), i],
+        x[U(min(r + 1, last)), i],
+        x[U(min(r + 2, last)), i],
+        x[U(min(r + 3, last)), i],
+    )
+
+
+@inline
+def _plus(sums: Array, w: Array, f: float) -> Array:
+    return sums[0] + w[0] * f, sums[1] + w[1] * f, sums[2] + w[2] * f, sums[3] + w[3] * f
+
+
+@inline
+def _add_to(out: Array, r: int, g: int, k: int, sums: Array) -> None:
+    for j in range(4):
+        out[U(r + j), U(g), U(k)] += sums[j]
 
 
 @kernel
-def products(counts: Array, features: Array, bounds: Array, out: Array) -> None:
-    """Four resamples at a time, so that each feature is read a quarter as often."""
-    last = counts.shape[0] - 1
+def products(counts: Array, features: Array, bounds: Array, k: int, out: Array) -> None:
+    """Feature k, four resamples at a time. `out` has three rows to spare."""
     for g in range(bounds.size - 1):
         for first in range(bounds[g], bounds[g + 1], _STRIP):
-            lo, hi = U(first), U(min(first + _STRIP, bounds[g + 1]))
-            for r0 in range(0, last + 1, 4):
-                r1, r2, r3 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last)
-                for k in range(features.shape[0]):
-                    s0 = s1 = s2 = s3 = 0.0
-                    for i in range(lo, hi):
-                        f = features[k, i]
-                        s0 += counts[r0, i] * f
-                        s1 += counts[r1, i] * f
-                        s2 += counts[r2, i] * f
-                        s3 += counts[r3, i] * f
-                    out[r0, g, k] += s0
-                    out[r0 + 1, g, k] += s1
-                    out[r0 + 2, g, k] += s2
-                    out[r0 + 3, g, k] += s3
+            for r in range(0, counts.shape[0], 4):
+                sums = _ZEROS
+                for i in range(U(first), U(min(first + _STRIP, bounds[g + 1]))):
+                    sums = _plus(sums, _four(counts, r, i), features[k, i])
+                _add_to(out, r, g, k, sums)
+
+
+@kernel
+def wide_products(counts: Array, features: Array, bounds: Array, stop: int, out: Array) -> None:
+    """As `products` for the features below `stop`, five at a time: 20 sums fill the registers."""
+    strip = _STRIP // counts.itemsize
+    for g in range(bounds.size - 1):
+        for first in range(bounds[g], bounds[g + 1], strip):
+            for k in range(0, stop, 5):
+                for r in range(0, counts.shape[0], 4):
+                    s0 = s1 = s2 = s3 = s4 = _ZEROS
+                    for i in range(U(first), U(min(first + strip, bounds[g + 1]))):
+                        w, f = _four(counts, r, i), _four(features, k, i)
+                        s0, s1 = _plus(s0, w, f[0]), _plus(s1, w, f[1])
+                        s2, s3 = _plus(s2, w, f[2]), _plus(s3, w, f[3])
+                        s4 = _plus(s4, w, features[U(min(k + 4, stop - 1)), i])
+                    for j, sums in enumerate((s0, s1, s2, s3, s4)):
+                        if k + j < stop:
+                            _add_to(out, r, g, k + j, sums)
 
 
 @kernel
@@ -80,3 +112,19 @@ def concordance(
                     twice += (pos - pos_before) * (neg + neg_before)
                     pos_before, neg_before = pos, neg
             out[0, r, g], out[1, r, g], out[2, r, g] = twice, pos, neg
+
+
+@kernel
+def likelihood_terms(family: int, growth: Array, y: Array, weights: Array, out: Array) -> None:
+    """Each row's weighted score and curvature from e^η: 0 is binomial, 1 Poisson, 2 gamma."""
+    for r in range(out.shape[1]):
+        e, v, w = growth[r % len(growth)], y[r % len(y)], weights[r % len(weights)]
+        score, curvature = out[0, r], out[1, r]
+        for i in range(e.size):
+            if family == 0:
+                rest = 1 / (1 + e[i])
+                score[i], curvature[i] = w[i] * (v[i] - 1 + rest), w[i] * rest * (1 - rest)
+            elif family == 1:
+                score[i], curvature[i] = w[i] * (v[i] - e[i]), w[i] * e[i]
+            else:
+                score[i], curvature[i] = w[i] * (v[i] / e[i] - 1), w[i] * v[i] / e[i]

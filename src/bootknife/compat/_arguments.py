@@ -57,7 +57,7 @@ def along_last_axis(be: Backend, statistic: Any, vectorized: Any) -> Callable[..
         return lambda *samples: be.asarray(statistic(*samples, axis=-1))
     if be != HOST:
         raise TypeError(
-            f"statistic is not vectorized, which only NumPy data allows, and data is from {be.name}. "
+            f"statistic is not vectorized, which only NumPy allows, and data is from {be.name}. "
             "Give it an axis argument."
         )
 

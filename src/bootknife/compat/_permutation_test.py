@@ -37,7 +37,7 @@ def _pooled(
         return xp.concat(samples, axis=-1), [tuple(sizes)], runs
     if len(set(sizes)) > 1:
         raise ValueError(
-            f"data has samples of lengths {sizes}, but permutation_type={kind!r} matches their rows. "
+            f"data has samples of lengths {sizes}, but permutation_type={kind!r} pairs rows. "
             "Make the lengths equal."
         )
     if kind == "pairings":

@@ -45,7 +45,7 @@ def host_values(x: Any, name: str, numeric: bool = True) -> tuple[Array, Array]:
             values = np.where(null, np.nan, values).astype(float)
     if values.dtype.kind in "fcmM":
         missing = missing | ~np.isfinite(values)
-    return values, np.broadcast_to(missing, values.shape)
+    return values, np.zeros(values.shape, bool) if missing is False else missing
 
 
 def _require_numbers(values: Array, name: str) -> None:

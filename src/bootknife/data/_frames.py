@@ -15,6 +15,8 @@ _LIBRARIES = ("pandas", "polars", "pyarrow", "narwhals")
 
 def as_frame(x: Any) -> Any:
     """`x` as a Narwhals DataFrame or Series, or None if it is neither."""
+    if type(x) is np.ndarray or x is None:
+        return None
     if not any(kind.__module__.partition(".")[0] in _LIBRARIES for kind in type(x).__mro__):
         return None
     import narwhals as nw

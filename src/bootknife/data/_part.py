@@ -215,9 +215,10 @@ def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Rea
         sources[0] = replace(sources[0], names=data.names)
     if tally is not None:
         tally = tally[position]
+    design = Design.of(be, plan.sizes, plan.per_group, tally)
     part = Part(
-        Design.of(be, plan.sizes, plan.per_group, tally),
-        Segments(be, plan.rows),
+        design,
+        design.groups if plan.unit_of_row is None else Segments(be, plan.rows),
         tuple(rows(column.values) for column in columns),
         tuple(sources),
         trees,

@@ -20,7 +20,7 @@ class Segments:
         self.bounds = np.zeros(self.count + 1, np.int64)
         self.sizes.cumsum(out=self.bounds[1:])
         self.total = int(self.bounds[-1])
-        self.longest = int(self.sizes.max())
+        self.longest = self.total if self.count == 1 else int(self.sizes.max())
         self.equal = self.longest * self.count == self.total
 
     def __eq__(self, other: object) -> bool:
@@ -72,12 +72,16 @@ class Segments:
         be, xp = self.be, self.be.xp
         if self.count == self.total:
             return x
+        if self.count == 1:
+            return xp.sum(x, axis=axis, keepdims=True)
         if self.equal:
             return xp.sum(self._folded(x, axis), axis=axis + 1)
         sums = be.segment_sum(xp.moveaxis(x, axis, 0), self.owner(), self.count)
         return xp.moveaxis(sums, 0, axis)
 
     def mean(self, x: Array, axis: int = 0) -> Array:
+        if self.equal:
+            return self.sum(x, axis) / self.longest
         sizes = self.be.floats(self.lengths())
         return self.sum(x, axis) / self.be.xp.reshape(sizes, (-1,) + (1,) * (x.ndim - axis - 1))
 

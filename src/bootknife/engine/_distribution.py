@@ -48,10 +48,15 @@ class Distribution:
             variance = variance * self.count / (self.count - 1)
         return self.be.xp.sqrt(variance)
 
+    @cached_property
+    def _size(self) -> Array:
+        """The mean absolute deviation."""
+        found = self.expect(self.be.xp.abs(self.values - self._origin))
+        return self.be.xp.where(self.count > 0, found, 0.0)
+
     def tolerance(self, x: Array) -> Array:
         """How far from `x` a value may lie and still be a tie."""
-        be, xp = self.be, self.be.xp
-        return be.eps * 8 * xp.abs(x) + be.eps**0.6 * xp.where(self.count > 1, self.std, 0.0)
+        return self.be.eps * 8 * self.be.xp.abs(x) + self.be.eps**0.6 * self._size
 
     def below(self, x: Array, tie: float = 0.5) -> Array:
         """1 for each value below `x`, and `tie` for each that differs from it only by rounding."""
@@ -73,7 +78,7 @@ class Distribution:
         """Do now what would otherwise be cached from inside a traced loop."""
         _ = self._sorted
         if self.be.compiles:
-            _ = self.std
+            _ = self.std, self._size
         return self
 
     def quantile(self, level: Array) -> Array:
@@ -106,9 +111,11 @@ class Distribution:
     def needed(self, level: Array) -> Array:
         """The B that would reach `level`, or 0 if this one does. Equal values reach any."""
         xp, ordered = self.be.xp, self._sorted[0]
+        if self.probabilities is not None:
+            return self.be.full((), 0.0)
         tail = xp.clip(xp.minimum(level, 1 - level), min=1e-9) * (1 + 1e-6)
         short = ((self.count + 1) * tail < 1) & (ordered[0, ...] < ordered[-1, ...])
-        return xp.max(xp.where(short & (self.probabilities is None), xp.ceil(1 / tail - 1), 0.0))
+        return xp.max(xp.where(short, xp.ceil(1 / tail - 1), 0.0))
 
 
 def normal_density(be: Backend, z: Array) -> Array:

@@ -70,24 +70,26 @@ class Fit(FieldsOnly):
         return self.be.floats(found.finite) * mass / found.total
 
 
-def _rescaled(fit: Fit, recipe: Recipe) -> Array:
+def _rescaled(recipe: Recipe, estimate: Array, values: Array) -> Array:
     """Shrink the replicates of small resamples towards the estimate."""
-    be, designs = fit.be, [part.design for part in recipe.sample.parts]
+    be, designs = recipe.be, [part.design for part in recipe.sample.parts]
     excess: list[Array] = [recipe.sampler.excess(design) for design in designs]
     if excess[0] is None:
-        return fit.replicates
+        return values
     factors = np.unique(np.concatenate(excess))
     factor = float(factors[0])
     if factors.size > 1:
-        factor = weighted_by(designs, variance_shares(be, designs, fit.influence.variances), excess)
-    return fit.estimate + (fit.replicates - fit.estimate) / factor**0.5
+        factor = weighted_by(
+            designs, variance_shares(be, designs, influence(recipe).variances), excess
+        )
+    return estimate + (values - estimate) / factor**0.5
 
 
 def assemble(recipe: Recipe, estimate: Array, values: Array, status: Array) -> tuple[Array, ...]:
     """The arrays of a `Fit`, from the statistic's values on the resamples."""
     be, xp, sampler = recipe.be, recipe.be.xp, recipe.sampler
     estimate, probabilities = xp.reshape(estimate, values.shape[1:]), None
-    values = _rescaled(Fit(be, sampler, estimate, values, status, recipe.words, recipe), recipe)
+    values = _rescaled(recipe, estimate, values)
     if sampler.enumerates:
         probabilities = recipe.map(sampler.probabilities, recipe.loop())
         probabilities = probabilities / xp.sum(probabilities)

@@ -118,6 +118,8 @@ def variance_shares(
 ) -> list[Array]:
     """Each stratum's share of the variance. Where none can be seen, its share of the size."""
     xp, pairs = be.xp, list(zip(designs, variances, strict=True))
+    if len(designs) == 1 and not designs[0].stratified:
+        return [be.full(tuple(variances[0].shape), 1.0)]
     seen = sum(design.nesting.sum(v) for design, v in pairs) > 0
     sizes = [be.asarray(design.observations - 1, be.float)[:, None] for design in designs]
     used = [xp.where(d.nesting.spread(seen), v, n) for (d, v), n in zip(pairs, sizes, strict=True)]

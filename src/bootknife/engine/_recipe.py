@@ -18,6 +18,7 @@ from ..stats._base import Estimator, Statistic
 from ._progress import progress_bar
 
 _SHARES = 16  # the user's code runs in at least this many batches, so that workers can share it
+_BRIEF = 100_000  # draws
 
 
 class FieldsOnly:
@@ -64,17 +65,17 @@ class Recipe(FieldsOnly):
     def plan(self) -> Plan:
         return self.sampler.plan(self.sample, self.key, self.n_resamples)
 
-    def loop(self, cost: int = 1) -> Loop:
-        estimator, running, count = self.estimator, self.running, self.n_resamples
+    def loop(self, cost: int = 1, count: int | None = None) -> Loop:
+        estimator, running, total = self.estimator, self.running, self.n_resamples
         user_code = self.statistic.user_code or self.sampler.user_code
         return Loop(
-            count,
+            count or total,
             self.sample.n_rows,
             max(cost, estimator.cost, self.sampler.cost),
             running.batch,
             estimator.least if cost == 1 else 1,
-            most=-(-count // _SHARES) if user_code and not estimator.paced else None,
-            total=count,
+            most=-(-total // _SHARES) if user_code and not estimator.paced else None,
+            total=total,
             workers=running.workers or (1 if estimator.serial or self.sampler.user_code else None),
             paced=estimator.paced,
         )
@@ -92,8 +93,11 @@ class Recipe(FieldsOnly):
 
     def map(self, fn: Callable[[list[Draws]], Array], loop: Loop, start: Any = 0) -> Array:
         """Join fn(draws) over the loop's batches."""
-        wanted = not self.be.compiles and self.running.progress
-        with progress_bar(loop.count, wanted) as tick:
+        # Compiled loops cannot report, and a tiny job of our own code is over at once.
+        brief = loop.count * loop.width < _BRIEF and not (self.running.progress or loop.workers)
+        if self.be.compiles or (brief and loop.total == loop.count):
+            return self.be.map_batches(self.body(fn), loop, start)
+        with progress_bar(loop.count, self.running.progress) as tick:
             return self.be.map_batches(self.body(fn), replace(loop, tick=tick), start)
 
     def sum(self, fn: Callable[[list[Draws]], Array], cost: int = 8) -> Array:
@@ -103,7 +107,7 @@ class Recipe(FieldsOnly):
 
 def replicates(recipe: Recipe, start: Any, *, count: int) -> Array:
     """The statistic on `count` resamples from number `start` on: (count, groups, K)."""
-    return recipe.map(recipe.estimator.evaluate, replace(recipe.loop(), count=count), start)
+    return recipe.map(recipe.estimator.evaluate, recipe.loop(count=count), start)
 
 
 @pytree("estimate")

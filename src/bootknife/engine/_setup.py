@@ -10,6 +10,7 @@ from bootknife_backends import Array, Backend, register_pytrees
 from .._checks import Status, choice, optional_number, require, warn
 from ..data._part import Reading
 from ..data._read import NAN_POLICIES, Loaded, find_backend, read_sample
+from ..data._sample import Sample
 from ..draws._key import key_words
 from ..results._layout import Layout
 from ..samplers._base import Sampler
@@ -42,7 +43,7 @@ def load(
             replace(part, sources=tuple(replace(s, discrete=True) for s in part.sources))
             for part in parts
         )
-    sample = replace(loaded.sample, parts=parts, model=statistic.model)
+    sample = Sample(parts, loaded.sample.groups, loaded.sample.intercept, statistic.model)
     statistic, status = statistic.resolve(sample)
     return loaded._replace(sample=sample, status=loaded.status | status), statistic
 

@@ -41,4 +41,4 @@ class Rule:
         return (self.bound(be.ndtr(z + 0.2)) - self.bound(be.ndtr(z - 0.2))) / 0.4
 
     def how_many(self, flags: Array) -> Array:
-        return self.be.xp.sum(self.be.floats(flags))
+        return self.be.xp.count_nonzero(flags)

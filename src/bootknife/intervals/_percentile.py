@@ -54,7 +54,8 @@ class _Adjusted(Percentile):
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         be, xp, zero = self.be, self.be.xp, self.be.full(tuple(fit.estimate.shape), 0.0)
-        self.z0, self.a, self.one_sided, self.lost = zero, zero, zero != 0, zero != 0
+        self.z0 = self.a = zero
+        self.one_sided = self.lost = zero != 0
         if self.corrected:
             self.below = self.distribution.below(fit.estimate)
             share = self.distribution.expect(self.below)

@@ -54,7 +54,7 @@ FAMILIES = {
 
 
 class NewtonEstimator(RegressionEstimator):
-    cost, least = 12, 1
+    cost, least = 8, 1
     remedy = (
         "Such resamples lose a rare category, are separated or do not converge. Use strata= for "
         "the rare category or outcome, or sampler=bk.Bayesian()"
@@ -63,7 +63,7 @@ class NewtonEstimator(RegressionEstimator):
     def __init__(self, statistic: GLM, sample: Sample) -> None:
         super().__init__(statistic, sample)
         be, xp, basis, rows = self.be, self.be.xp, self.basis, self.part.rows
-        self.family = FAMILIES[statistic.family]
+        self.name, self.family = statistic.family, FAMILIES[statistic.family]
         guess = self.family.start(xp, self.y) - self.offset
         start = rows.products(basis.weights * guess, basis.q) / basis.total[:, None]
         # Scaling by the mean curvature keeps the Hessian near the identity, whatever y's size.
@@ -75,6 +75,11 @@ class NewtonEstimator(RegressionEstimator):
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(y, self.family.mean(self.be.xp, eta))
 
+    def _terms(self, y: Array, eta: Array, weights: Array) -> Any:
+        if tuned := self.be.kernel("likelihood_terms"):
+            return tuned(self.name, eta, y, weights)
+        return [weights * term for term in self._derivatives(y, eta)]
+
     def score(self, y: Array, eta: Array) -> Array:
         return self._derivatives(y, eta)[0] * self.unit
 
@@ -84,9 +89,9 @@ class NewtonEstimator(RegressionEstimator):
         weights, tolerance = be.floats(weights) * self.unit, be.eps**0.3
 
         def newton(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            score, curvature = self._derivatives(y, self.predictor(state[0]))
-            inverse = self.inverse(weights * curvature)
-            step = apply(be, inverse, self.part.rows.products(weights * score, self.basis.q))
+            score, curvature = self._terms(y, self.predictor(state[0]), weights)
+            inverse = self.inverse(curvature)
+            step = apply(be, inverse, self.part.rows.products(score, self.basis.q))
             size = be.stop_gradient(xp.sqrt(xp.sum(step * step, axis=-1, keepdims=True)))
             return state[0] + step / xp.clip(size / _LONGEST_STEP, min=1.0), inverse, size
 

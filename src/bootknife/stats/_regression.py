@@ -99,7 +99,8 @@ class RegressionEstimator(Estimator):
         return self.be.xp.reshape(self.be.floats(draws.data[1]), (draws.size, -1))
 
     def predictor(self, coefficients: Array) -> Array:
-        return self.part.rows.combinations(coefficients, self.basis.q) + self.offset
+        eta = self.part.rows.combinations(coefficients, self.basis.q)
+        return eta if isinstance(self.offset, float) else eta + self.offset
 
     def inverse(self, weights: Array) -> Array:
         total = self.basis.total[:, None, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -34,7 +35,8 @@ class Formula(NamedTuple):
 
     def moments(self, sums: Array, centre: Array, unit: Array) -> Moments:
         """`sums` holds the total weight and then each term's sum."""
-        return Moments(sums[..., 0], sums[..., 0] / unit, sums[..., 1:] / sums[..., :1], centre)
+        total = sums[..., 0]
+        return Moments(total, total / unit, sums[..., 1:] / total[..., None], centre)
 
     def value(self, be: Backend, sums: Array, centre: Array, unit: Array) -> Array:
         found = self.combine(self.moments(sums, centre, unit))
@@ -77,13 +79,10 @@ def robust_centre(part: Part, columns: Array) -> Array:
 
 def unit_features(part: Part, formula: Formula, columns: Array, centre: Array) -> Array:
     """Each unit's sum of each term: (terms, units)."""
-    xp = part.be.xp
     z = columns - part.rows.spread(centre.T, 1)
     if len(formula.terms) > z.shape[0]:
-        made = {term: z[term[0], :] for term in singles(z.shape[0])}
-        for term in formula.terms[z.shape[0] :]:
-            made[term] = made[term[:-1]] * made[term[-1:]]
-        z = xp.stack([made[term] for term in formula.terms])
+        products = (math.prod(z[j : j + 1, :] for j in term) for term in formula.terms)
+        z = part.be.concat_rows(products, len(formula.terms))
     return part.be.contiguous(part.unit_sums(z, 1))
 
 
@@ -143,23 +142,26 @@ class SumEstimator(Estimator):
             sums = sums * draws.inflation[:, None]
         return sums
 
-    def _with_mass(self) -> Array:
-        if not self.uniform:
-            return self.features
-        return self.be.xp.concat([unit_mass(self.part), self.features])
-
     def values(self, draws: Sequence[Draws]) -> Array:
         return self.formula.value(self.be, self._sums(draws[0]), self.centre, self.unit)
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
-        groups, features = self.part.design.groups, self._with_mass()
-        spread = self.be.xp.sqrt(groups.sum(self.be.stop_gradient(features) ** 2, 1)).T
+        be, xp, groups, features = self.be, self.be.xp, self.part.design.groups, self.features
+        squares = groups.sum(be.stop_gradient(features) ** 2, 1)
+        if self.uniform:
+            squares = xp.concat([be.floats(groups.lengths())[None, :], squares])
         sums = self._sums(draws[0])
-        jacobian = self.formula.jacobian(self.be, sums, self.centre, self.unit, spread)
-        return [linear_part(groups, jacobian, features)]
+        jacobian = self.formula.jacobian(be, sums, self.centre, self.unit, xp.sqrt(squares).T)
+        if not self.uniform:
+            return [linear_part(groups, jacobian, features)]
+        by_mass = groups.spread(jacobian[:, :, 0, :], 1)
+        return [linear_part(groups, jacobian[:, :, 1:, :], features) + by_mass]
 
     def moved(self, p: int, own: Array, rest: Array) -> Array:
-        design, features = self.part.design, self._with_mass().T
+        design, features = self.part.design, self.features
+        features = (
+            self.be.xp.concat([unit_mass(self.part), features]) if self.uniform else features
+        ).T
         strata, spread = design.stratum_sum(features), design.groups.spread
         change = own[:, None] * features + rest[:, None] * design.strata.spread(strata)
         sums = spread(design.nesting.sum(strata)) + change

@@ -27,7 +27,7 @@ from ..stats._base import Statistic, flat, only_part
 from ..stats._composite import Composite, join_jacobians, joined
 from ..stats._resolve import as_statistic
 from ..stats._sums import SumStatistic
-from ._sums import Sums, weighted_sums
+from ._sums import Sums, blank_like, weighted_sums
 
 
 @dataclass(frozen=True)
@@ -146,9 +146,9 @@ class Partial:
             sums, centre = be.run(
                 weighted_sums, sample, key_words(be, job.seed), p=p, how=job.how, **options
             )
-            groups, formula = chunk.reads[p].groups or [None], statistic.formula(sample)[1]
+            groups, unit = chunk.reads[p].groups or [None], part.one_observation()
             found[i] = Sums(
-                be, formula, groups, part.rows.sizes, sums, centre, part.one_observation()
+                statistic, blank_like(sample), groups, part.rows.sizes, sums, centre, unit
             )
         remedy = chunk.leaves[0].statistic.remedy if chunk.leaves else ""
         omitted, parts = (

@@ -5,16 +5,18 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend, Loop
 
+from ..data._design import Design
 from ..data._labels import sort_levels
-from ..data._sample import Sample
+from ..data._sample import Part, Sample
 from ..draws._key import Key
-from ..engine._recipe import Running
+from ..engine._recipe import FieldsOnly, Running
 from ..samplers._base import Sampler
 from ..stats._sums import Formula, SumStatistic, robust_centre, unit_features, unit_mass
 
@@ -49,6 +51,13 @@ def weighted_sums(
     return be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums]), centre
 
 
+def blank_like(sample: Sample) -> Sample:
+    be, part, design = sample.be, sample.parts[0], Design.of(sample.be, [1])
+    zeros = tuple(be.full((1, *array.shape[1:]), 0.0) for array in part.arrays)
+    blank = Part(design, design.groups, zeros, part.sources, part.arguments)
+    return Sample((blank,), intercept=sample.intercept)
+
+
 def _recentred(xp: Any, terms: Sequence[tuple[int, ...]], sums: Array, shift: Array) -> Array:
     """The sums of products of z + shift, from those of z: expand each product."""
     column = {term: i for i, term in enumerate([(), *terms])}
@@ -66,16 +75,25 @@ def _recentred(xp: Any, terms: Sequence[tuple[int, ...]], sums: Array, shift: Ar
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class Sums(FieldsOnly):
     """The sums of one function of means."""
 
-    be: Backend
-    formula: Formula
+    statistic: SumStatistic
+    blank: Sample  # the data's columns, without its values
     groups: list[Any]
     rows: Array  # in each group, on the host
     sums: Array
     centre: Array
     unit: Array  # the weight of one observation
+
+    @property
+    def be(self) -> Backend:
+        return self.blank.be
+
+    @cached_property
+    def formula(self) -> Formula:
+        """Made anew, since its closures would tie a stored stream to one version of Python."""
+        return self.statistic.formula(self.blank)[1]
 
     def over(self, groups: list[Any]) -> Sums:
         """The same sums for another list of groups. A new group has none."""
@@ -108,6 +126,5 @@ class Sums:
         share = be.asarray(b.rows / (a.rows + b.rows), be.float)[:, None]
         centre = xp.where(share == 1, b.centre, a.centre + share * (b.centre - a.centre))
         sums = sum(_recentred(xp, self.formula.terms, x.sums, x.centre - centre) for x in (a, b))
-        return Sums(
-            be, self.formula, groups, a.rows + b.rows, sums, centre, xp.minimum(a.unit, b.unit)
-        )
+        unit = xp.minimum(a.unit, b.unit)
+        return Sums(self.statistic, self.blank, groups, a.rows + b.rows, sums, centre, unit)

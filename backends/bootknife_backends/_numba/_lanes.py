@@ -1,0 +1,151 @@
+"""A Numba type for 32 words that stay in vector registers, and arithmetic on it.
+
+LLVM vectorises a loop only if all of it can be, and counting draws cannot. With explicit vectors
+one loop does both, so the vector units make the next words while the load and store units count
+the last ones. That nearly halves the time. LLVM splits the vectors to fit any CPU.
+
+Operators wrap modulo 2³², take a scalar on the right, and compare to give 0 or 1.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 32
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_WORDS, _WIDE = ir.VectorType(_I32, WIDTH), ir.VectorType(_I64, WIDTH)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _Lanes("bootknife.Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _WORDS))
+
+
+def _numbers(kind: Any, values: Any) -> Any:
+    return ir.Constant(ir.VectorType(kind, len(values)), list(values))
+
+
+def _repeated(code: Any, x: Any, count: int) -> Any:
+    one = code.insert_element(ir.Constant(ir.VectorType(x.type, 1), None), x, _I32(0))
+    return code.shuffle_vector(one, one, _numbers(_I32, [0] * count))
+
+
+def _words(code: Any, x: Any) -> Any:
+    return x if x.type == _WORDS else _repeated(code, code.trunc(x, _I32), WIDTH)
+
+
+def _operation(fn: Any, emit: Callable[..., Any]) -> Any:
+    type_callable(fn)(lambda _: lambda a, b: _LANES if a == _LANES else None)
+    for right in (_Lanes, types.Integer):
+        lower_builtin(fn, _Lanes, right)(
+            lambda _, code, __, args: emit(code, args[0], _words(code, args[1]))
+        )
+    return fn
+
+
+def _mulhi(code: Any, a: Any, b: Any) -> Any:
+    product = code.mul(code.zext(a, _WIDE), code.zext(b, _WIDE))
+    return code.trunc(code.lshr(product, _numbers(_I64, [32] * WIDTH)), _WORDS)
+
+
+_operation(operator.add, ir.IRBuilder.add)
+_operation(operator.sub, ir.IRBuilder.sub)
+_operation(operator.mul, ir.IRBuilder.mul)
+_operation(operator.xor, ir.IRBuilder.xor)
+_operation(operator.rshift, ir.IRBuilder.lshr)
+_operation(operator.ge, lambda code, a, b: code.zext(code.icmp_unsigned(">=", a, b), _WORDS))
+_operation(operator.lt, lambda code, a, b: code.zext(code.icmp_unsigned("<", a, b), _WORDS))
+
+
+def _function(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda _, code, __, args: emit(code, *(_words(code, x) for x in args))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def mulhi(_: Any, a: Any, b: Any) -> Any:
+    """The high word of a·b."""
+    return _LANES(a, b), _function(_mulhi)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def where(_: Any, flag: Any, a: Any, b: Any) -> Any:
+    def emit(code: Any, flag: Any, a: Any, b: Any) -> Any:
+        return code.select(code.icmp_unsigned("!=", flag, _WORDS(None)), a, b)
+
+    return _LANES(flag, a, b), _function(emit)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def lanes(_: Any, first: Any, step: Any) -> Any:
+    """first + step·i in lane i."""
+
+    def emit(code: Any, first: Any, step: Any) -> Any:
+        return code.add(first, code.mul(step, _numbers(_I32, range(WIDTH))))
+
+    return _LANES(first, step), _function(emit)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def store(_: Any, out: Any, at: Any, values: Any) -> Any:
+    """Write all lanes to a uint32 array, which must have room for them."""
+
+    def emit(context: Any, code: Any, _: Any, args: Any) -> None:
+        data = context.make_array(out)(context, code, args[0]).data
+        code.store(args[2], code.bitcast(code.gep(data, [args[1]]), _WORDS.as_pointer()), align=4)
+
+    return types.void(out, types.intp, values), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to bring one byte of a uint8 array into the cache."""
+
+    def emit(context: Any, code: Any, _: Any, args: Any) -> None:
+        cell = code.gep(context.make_array(array)(context, code, args[0]).data, [args[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cell.type, _I32, _I32, _I32])
+        hint = cgutils.get_or_insert_function(code.module, kind, "llvm.prefetch.p0")
+        code.call(hint, [cell, _I32(1), _I32(3), _I32(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def philox(_: Any, first: Any, b: Any, extra: Any, key: Any, span: Any) -> Any:
+    """mulhi(word, span) for resample `b` from position `first`, a multiple of 4.
+
+    A span of 2³² gives the words themselves.
+    """
+    count = WIDTH // 4  # counters, each word of which is the low half of a 64-bit lane
+
+    def emit(_: Any, code: Any, __: Any, args: Any) -> Any:
+        def same(x: Any) -> Any:
+            return _repeated(code, _I64(x) if isinstance(x, int) else x, count)
+
+        def times(x: Any, multiplier: Any) -> Any:
+            return code.mul(code.and_(x, same(0xFFFFFFFF)), same(multiplier))
+
+        k0, k1, c3 = (same(code.extract_value(args[3], i)) for i in range(3))
+        c0 = code.add(same(code.lshr(args[0], _I64(2))), _numbers(_I64, range(count)))
+        c1, c2 = same(args[1]), same(args[2])
+        for _ in range(10):
+            p0, p1 = times(c0, 0xD2511F53), times(c2, 0xCD9E8D57)
+            c0 = code.xor(code.lshr(p1, same(32)), code.xor(c1, k0))
+            c2 = code.xor(code.lshr(p0, same(32)), code.xor(c3, k1))
+            c1, c3 = p1, p0
+            k0, k1 = code.add(k0, same(0x9E3779B9)), code.add(k1, same(0xBB67AE85))
+        c0, c1, c2, c3 = (times(c, args[4]) for c in (c0, c1, c2, c3))
+        join = _numbers(_I32, range(2 * count))
+        halves = (code.shuffle_vector(*pair, join) for pair in ((c0, c1), (c2, c3)))
+        high_by_counter = [2 * (i % 4 * count + i // 4) + 1 for i in range(WIDTH)]
+        low, high = (code.bitcast(half, _WORDS) for half in halves)
+        return code.shuffle_vector(low, high, _numbers(_I32, high_by_counter))
+
+    return _LANES(types.int64, types.int64, types.int64, key, types.int64), emit

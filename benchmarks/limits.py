@@ -1,0 +1,140 @@
+"""How near the CPU path is to its limits, and what it costs in start-up time and memory."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+
+import bootknife as bk
+from bootknife import stats as s
+from bootknife_backends._numba._draws import CHUNK, fill_words
+
+from .peers import QUANTILES, B, N, ours
+from .report import Report, machine, verdict
+from .timing import ROUNDS, compare, duration, fresh_process, number, seconds
+
+
+@numba.njit
+def generate(count: int) -> int:
+    """The generator alone."""
+    words, key = np.empty(CHUNK, np.uint32), (np.uint64(1), np.uint64(2), np.uint64(0))
+    for b in range(count // CHUNK):
+        fill_words(words, 0, CHUNK, b, 0, key)
+    return words[0]
+
+
+def scaling(rounds: int) -> Iterator[list[str]]:
+    x, draws = np.random.default_rng(0).normal(size=10**7), 10**8
+
+    def mean(n: int, draws: int, **options: Any) -> Any:
+        return ours(x[:n], "mean", n_resamples=draws // n, **options)
+
+    for n in (1000, N, 10 * N):
+        ratio = compare(partial(generate, draws), mean(n, draws, workers=1), 1, rounds)
+        yield [f"1e8 draws on one core: the generator, and a mean of {n:,}", *ratio.at_most(2.5)]
+    ratio = compare(mean(N, 50 * draws), mean(x.size, 50 * draws), 1, min(rounds, 3))
+    yield ["5e9 draws: n = 1e4, and n = 1e7", *ratio.at_most(4)]
+    ratio = compare(mean(N, 5 * draws, workers=2), mean(N, 5 * draws, workers=1), 1, rounds)
+    yield ["5e8 draws: two threads, and one", *ratio.at_least(1.8)]
+    for sampler in (bk.Balanced(), bk.Poisson()):
+        jobs = (mean(N, draws, sampler=each) for each in (bk.Ordinary(), sampler))
+        yield [f"n = 1e4: Ordinary, and {sampler}", *compare(*jobs, 1, rounds).at_most(4)]
+    exact = ours(bk.paired(x[:10], 5 + x[10:20]), "ratio", sampler=bk.Exact())
+    time = min(seconds(exact) for _ in range(rounds))
+    yield ["Exact, n = 10", "", duration(time), "", verdict("< 1 s", time < 1)]
+
+
+def every_built_in(n: int) -> Iterator[tuple[Any, Any]]:
+    x, y, *others = np.random.default_rng(0).normal(size=(4, n))
+    label, X = (x + y > 0) * 1.0, np.stack([x, *others], axis=1)
+    one = [s.Mean(), s.Sum(), s.Variance(), s.Std(), s.Skewness(), s.Kurtosis(), s.Median()]
+    two = [s.Covariance(), s.Correlation(), s.Spearman(), s.Difference(), s.Ratio(), s.RMSE()]
+    for data, statistics in [
+        (x, [*one, s.Quantile(QUANTILES), s.TrimmedMean(0.1)]),
+        (bk.paired(x, y + 5), two),
+        (bk.paired(label, x > 0), [s.Accuracy(), s.Precision(), s.Recall(), s.F1()]),
+        (bk.paired(label, x), [s.RocAuc(), s.AveragePrecision()]),
+        (bk.paired(X, label), [s.OLS(), s.GLM("binomial")]),
+    ]:
+        yield from ((data, statistic) for statistic in statistics)
+
+
+def default_interval_cost(data: Any, statistic: Any, count: int) -> tuple[float, float]:
+    """The time with a percentile interval, and the share that the default interval adds to it."""
+    ours(data, statistic, n_resamples=count if count == B else 20)()
+    results: list[bk.BootstrapResult] = []
+    run = seconds(lambda: results.append(bk.bootstrap(data, statistic, n_resamples=count, rng=1)))
+    plain = run + seconds(lambda: results[0].interval("percentile"), 0)
+    return plain, seconds(results[0].interval, 0) / plain
+
+
+def statistics(quick: bool) -> Iterator[list[str]]:
+    large, count = (10**5, 299) if quick else (10**6, 999)
+    for (small, statistic), (data, _) in zip(*map(every_built_in, (N, large)), strict=True):
+        found = (
+            default_interval_cost(small, statistic, B),
+            default_interval_cost(data, statistic, count),
+        )
+        cells = [cell for time, more in found for cell in (duration(time), f"+{more:.1%}")]
+        met = max(more for _, more in found) <= 0.25
+        yield [type(statistic).__name__, *cells, verdict("≤ 25%", met)]
+
+
+START = """
+    import time, numpy as np, bootknife as bk
+    x, times = np.random.default_rng(0).normal(size=10_000), []
+    bk.bootstrap(x[:20], "mean", rng=1).interval()  # imports, but compiles nothing
+    for _ in range(2):
+        began = time.perf_counter()
+        bk.bootstrap(x, "mean", rng=1)
+        times.append(time.perf_counter() - began)
+    print(times[0] - times[1])
+"""
+MEMORY = """
+    import time, numpy as np, bootknife as bk
+    def kilobytes(field):
+        return next(int(v.split()[1]) for v in open("/proc/self/status") if v.startswith(field))
+    bk.bootstrap(np.arange(10_000.0), "{statistic}", rng=1).interval()
+    x = np.random.default_rng(0).normal(size={n})
+    before, began = kilobytes("VmRSS"), time.perf_counter()
+    bk.bootstrap(x, "{statistic}", n_resamples={count}, rng=1).interval()
+    print([time.perf_counter() - began, (kilobytes("VmHWM") - before) * 1024 / 1e6])
+"""
+
+
+def start_up(rounds: int) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as cache:
+        times = [float(fresh_process(START, NUMBA_CACHE_DIR=cache)) for _ in range(1 + rounds)]
+    later = float(np.median(times[1:]))
+    yield ["the first after installing", duration(times[0]), verdict("≤ 5 s", times[0] <= 5)]
+    yield ["in a later process", duration(later), verdict("< 0.5 s", later < 0.5)]
+
+
+def memory(quick: bool) -> Iterator[list[str]]:
+    jobs = [("mean", 10**6, B), ("mean", 10**6, 10 * B), ("median", 10**6, B)]
+    jobs += [("mean", 10**7, 999), ("mean", 10**7, 9990), ("median", 10**7, 999)]
+    for statistic, n, count in [("mean", 10**6, 99)] if quick else jobs:
+        time, peak = json.loads(fresh_process(MEMORY.format(statistic=statistic, n=n, count=count)))
+        most = 10 * 8 * n / 1e6 + 100
+        cells = [duration(time), number(time / n / count * 1e9), f"{peak:.0f} MB"]
+        yield [statistic, f"{n:,}", f"{count:,}", *cells, verdict(f"≤ {most:.0f} MB", peak <= most)]
+
+
+def run(report: Report) -> None:
+    rounds = 1 if report.quick else ROUNDS
+    costs = ["Statistic", "n = 1e4, B = 9,999", "Adds", "n = 1e6, B = 999", "Adds", "Target"]
+    peaks = ["Statistic", "n", "B", "Time", "ns a draw", "Peak above the data", "Target"]
+    for name, header, rows in [
+        ("scaling", ["Jobs", "First", "Second", "Ratio (range)", "Target"], scaling(rounds)),
+        ("statistics", costs, statistics(report.quick)),
+        ("start", ["A large call", "Time above a warm one", "Target"], start_up(rounds)),
+        ("memory", peaks, memory(report.quick)),
+    ]:
+        if report.only in name:
+            report.table(name, header, rows, machine() if name == "scaling" else "")
