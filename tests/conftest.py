@@ -6,6 +6,7 @@ A backend that is named and cannot be imported fails the test. It is never skipp
 import importlib
 import math
 import os
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -21,7 +22,12 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave room fo
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
-MODULES = {"numba": "numpy", "jax": "jax.numpy", "strict": "array_api_strict"}
+MODULES = {
+    "numba": "numpy",
+    "jax": "jax.numpy",
+    "strict": "array_api_strict",
+}
+MODULES |= dict.fromkeys(["cupy", "cupy-double"], "array_api_compat.cupy")
 
 settings.register_profile(
     "seeded",
@@ -34,10 +40,29 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Tests of the CUDA kernels need CuPy, NVRTC and g++, so they run only on request."""
+    if "cupy-double" not in BACKENDS:
+        config.hook.pytest_deselected(items=[i for i in items if i.path.name == "test_cupy.py"])
+        items[:] = [item for item in items if item.path.name != "test_cupy.py"]
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Put the test double in CuPy's place. Gives its record of launches and waits."""
+    from cuda_double import library
+
+    for name, module in library.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    return library.GPU.reset()
+
+
 @pytest.fixture(params=BACKENDS)
 def xp(request, monkeypatch):
     """A library, with `array` to put values in it. "numba" is NumPy on the tuned path."""
     name = request.param
+    if name == "cupy-double":
+        request.getfixturevalue("gpu")
     module = importlib.import_module(MODULES.get(name, name))
     # The strict library's second device refuses to give its values to NumPy.
     device = module.Device("device1") if name == "strict" else None

@@ -144,6 +144,10 @@ class Backend:
         """The high word of a·b, for b below 2³¹."""
         return (a * b) >> 32
 
+    def interleave(self, blocks: Sequence[Array], b: Array) -> Array:
+        """Each row's entries from each block in turn. The rows belong to the resamples `b`."""
+        return self.xp.reshape(self.xp.stack(blocks, axis=-1), (b.shape[0], -1))
+
     # Gathering, scattering and products
 
     def take(self, x: Array, index: Array, axis: int = 0) -> Array:

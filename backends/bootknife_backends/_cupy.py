@@ -1,6 +1,7 @@
-"""CuPy, with fused CUDA kernels. Nothing here waits for the device inside a loop over batches.
+"""CuPy, with fused CUDA kernels. Kernels launch on the current stream.
 
-Kernels launch on the current stream. CuPy's `bincount` is avoided, since it synchronises.
+Inside a loop over batches, only iterations wait for the device, to learn whether they are done.
+CuPy's `bincount` is avoided, since it synchronises.
 """
 
 from __future__ import annotations
@@ -33,14 +34,25 @@ def _module(cupy: Any) -> Any:
     return cupy.RawModule(code=source(), options=OPTIONS)
 
 
+class _Namespace:
+    """array-api-compat's namespace, but for its `clip`, whose boolean masks synchronise."""
+
+    def __init__(self, xp: Any) -> None:
+        self.__dict__.update(vars(xp), clip=self._clip)
+
+    def _clip(self: Any, x: Array, min: Any = None, max: Any = None) -> Array:
+        x = x if min is None else self.maximum(x, min)
+        return x if max is None else self.minimum(x, max)
+
+
 class CupyBackend(Backend):
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.cupy: Any = importlib.import_module("cupy")
-        super().__init__(xp, device)
+        super().__init__(_Namespace(xp), device)
         current = self.cupy.cuda.runtime.getDevice()
-        if getattr(self.device, "id", current) != current:
+        if getattr(device, "id", current) != current:
             raise ValueError(
-                f"data is on CUDA device {self.device.id}, but the current device is {current}. "
+                f"data is on CUDA device {device.id}, but the current device is {current}. "
                 "Make the call inside `with data.device:`."
             )
 

@@ -81,7 +81,7 @@ def test_two_word_draws_are_the_same_on_every_backend(xp, monkeypatch):
     found = bk.draw_indices(200_003, 2, rng=1, xp=xp.module, device=xp.device)
     with path(tuned=False):
         assert np.array_equal(host(found), bk.draw_indices(200_003, 2, rng=1))
-    monkeypatch.undo()
+    monkeypatch.setattr(_multinomial, "ONE_WORD", 2**22)
     assert not np.array_equal(host(found), bk.draw_indices(200_003, 2, rng=1))
 
 

@@ -29,6 +29,11 @@ def read_samples(data: Any, axis: int) -> tuple[Backend, list[Array]]:
     if all(x.ndim == 0 for x in samples):
         raise np.exceptions.AxisError("data holds numbers, not samples. Pass one sample as (x,).")
     be = find_backend(Independent(tuple(x for x in data if is_array(x))), {})
+    if be.tracing() or not all(map(be.concrete, samples)):
+        raise TypeError(
+            "data is traced, but the SciPy drop-ins look at values, as SciPy does. Use "
+            "bk.bootstrap or bk.permutation_test under jit, vmap and grad."
+        )
     xp, ndim = be.xp, max(x.ndim for x in samples)
     if not -ndim <= axis < ndim:
         raise np.exceptions.AxisError(axis, ndim)

@@ -72,9 +72,8 @@ class Key:
 
     def grid(self, b: Array, n: int, use: Use, extra: Any = 0) -> Array:
         """A word for each of `n` positions of each resample in `b`."""
-        xp = self.be.xp
         block = self.block(self.be.arange((n + 3) // 4)[None, :], b[:, None], use, extra)
-        return xp.reshape(xp.stack(block, axis=-1), (b.shape[0], -1))[:, :n]
+        return self.be.interleave(block, b)[:, :n]
 
     def unit_interval(self, words: Array) -> Array:
         """Uniform numbers strictly between 0 and 1."""

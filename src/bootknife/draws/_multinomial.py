@@ -93,6 +93,10 @@ class Multinomial(Draws):
             if (tuned := self._tuned("multinomial_sums", features)) is not None:
                 return tuned
             if features.shape[0] <= self.be.gathers and self.slots and self.slots.equal:
-                gathered = self.slots.sum(self.be.take(features, self.indices, 1), 2)
-                return self.be.xp.permute_dims(gathered, (1, 2, 0))
+                be, slots = self.be, self.slots
+                shape = (-1, self.size, slots.count, slots.longest)
+                drawn = be.xp.reshape(be.take(features, self.indices, 1), shape)
+                # A product with ones, since XLA's own sum is several times slower on a CPU.
+                sums = be.matmul(drawn, be.full((slots.longest,), 1.0))
+                return be.xp.permute_dims(sums, (1, 2, 0))
         return super().sums(features)

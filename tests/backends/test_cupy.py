@@ -1,0 +1,102 @@
+"""All that can be shown of the CUDA path without a GPU."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import bootknife as bk
+from bootknife.draws import _multinomial
+from bootknife_backends import _cupy
+from support import close, host, normal, path
+
+
+def device(x):
+    return sys.modules["cupy"].asarray(x)
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 86, 87, 89, 90, 100, 103, 110, 120])
+def test_nvrtc_compiles_every_kernel(architecture):
+    from cupy_backends.cuda.libs import nvrtc
+
+    program = nvrtc.createProgram(_cupy.source(), "kernels.cu", [], [])
+    nvrtc.compileProgram(program, [*_cupy.OPTIONS, f"-arch=sm_{architecture}"])
+    binary = nvrtc.getCUBIN(program)
+    assert not nvrtc.getProgramLog(program).strip()
+    assert all(b".text." + name in binary for name in (b"counts_shared", b"counts_global", b"sums"))
+
+
+@pytest.mark.parametrize(
+    "sampler", [bk.Ordinary(), bk.Bootknife(), bk.Ordinary(size=50_000)], ids=repr
+)
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(
+    ("sizes", "kernel"),
+    [
+        ([2], "counts_shared"),
+        ([5, 3, 2, 1031], "counts_shared"),
+        ([12_288], "counts_shared"),
+        ([12_289], "counts_global"),
+        ([3, 40_002, 2, 7], "counts_global"),
+    ],
+)
+def test_the_kernels_give_numpys_counts(gpu, monkeypatch, sampler, wide, sizes, kernel):
+    monkeypatch.setattr(_multinomial, "ONE_WORD", 0 if wide else 2**22)
+    strata = np.repeat(np.arange(len(sizes)), sizes)
+    options = {"sampler": sampler, "strata": strata, "rng": 2**63 + 2**31 + 5}
+    found = bk.draw_weights(strata.size, 3, xp=sys.modules["cupy"], **options)
+    with path(tuned=False):
+        assert np.array_equal(host(found), bk.draw_weights(strata.size, 3, **options))
+    assert {name for name, _ in gpu.launches} == {kernel}
+
+
+@pytest.mark.parametrize(
+    ("n", "columns", "kernel"), [(900, 1, "sums"), (40_001, 8, "sums"), (900, 9, "counts_shared")]
+)
+def test_functions_of_means_are_fused_with_the_draws(gpu, n, columns, kernel):
+    x, options = normal(n, columns), {"by": np.arange(n) % 7 > 1, "strata": np.arange(n) % 3}
+    found, expected = (
+        bk.bootstrap(v, "mean", n_resamples=5, rng=1, **options) for v in (device(x), x)
+    )
+    close(found.replicates, expected.replicates)
+    assert {name for name, _ in gpu.launches} == {kernel}
+
+
+@pytest.mark.parametrize(
+    "statistic", ["mean", "correlation", "median", "spearman", bk.stats.OLS()], ids=str
+)
+@pytest.mark.parametrize("sampler", [bk.Bootknife(), bk.Balanced(), bk.Poisson()], ids=repr)
+def test_the_loop_over_batches_never_waits_for_the_device(gpu, statistic, sampler):
+    x, waits = device(normal(50, 2)), []
+    data = x if isinstance(statistic, str) else bk.paired(x[:, 0], x[:, 1])
+    for batch in (40, 4):
+        gpu.reset()
+        bk.bootstrap(data, statistic, sampler=sampler, n_resamples=40, batch=batch, rng=1)
+        waits.append(gpu.waits)
+    assert waits[0] == waits[1] > 0
+
+
+def test_the_batch_follows_free_memory(gpu):
+    for gpu.free, batch in [(320_000, 10), (3_200_000, 100)]:
+        bk.bootstrap(device(normal(1000)), "mean", n_resamples=200, rng=1)
+        assert gpu.launches[-1] == ("sums", batch)
+
+
+def test_the_current_device_is_respected(gpu):
+    with sys.modules["cupy"].cuda.Device(1):
+        x = device(normal(30))
+        assert bk.bootstrap(x, "mean", n_resamples=9, rng=1).standard_error.device.id == 1
+    with pytest.raises(ValueError, match="on CUDA device 1, but the current device is 0"):
+        bk.bootstrap(x, "mean", rng=1)
+
+
+def test_the_double_is_strict(gpu):
+    cupy, x = sys.modules["cupy"], device(np.zeros(3, np.int8))
+    for wrong in (
+        lambda: np.asarray(x),
+        lambda: x + np.ones(3),
+        lambda: cupy.add.at(x, x, 1),
+        lambda: cupy.sum(x, initial=1),  # NumPy has this keyword, and CuPy does not
+    ):
+        with pytest.raises(TypeError):
+            wrong()
