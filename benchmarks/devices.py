@@ -1,4 +1,4 @@
-"""JAX under jit on its default device, and CuPy where there is a GPU, against plain code in each."""
+"""JAX under jit, and CuPy where there is a GPU, against plain code in each."""
 
 from __future__ import annotations
 

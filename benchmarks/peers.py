@@ -18,6 +18,7 @@ from sklearn.metrics import roc_auc_score
 import bootknife as bk
 from bootknife import stats as s
 
+from .problems import gap, pearson
 from .report import Report, machine
 from .timing import ROUNDS, Job, Ratio, compare, fastest, fresh_process
 
@@ -70,16 +71,6 @@ def loop(fit: Callable[[np.ndarray], Any]) -> Callable[[int], Job]:
         return np.quantile(found, [0.025, 0.975], axis=0)
 
     return lambda count: partial(run, count)
-
-
-def gap(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
-    return a.mean(axis) - b.mean(axis)
-
-
-def pearson(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
-    """Faster than scipy.stats.pearsonr, which also finds a p-value."""
-    a, b = a - a.mean(axis, keepdims=True), b - b.mean(axis, keepdims=True)
-    return np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
 
 
 def spread(x: np.ndarray) -> Any:

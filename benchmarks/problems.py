@@ -12,8 +12,6 @@ import numpy as np
 
 import bootknife as bk
 
-from .peers import gap, pearson
-
 SIZES = 10, 20, 50
 
 
@@ -34,6 +32,16 @@ class Problem(NamedTuple):
 def owner(x: np.ndarray) -> np.ndarray:
     """The sample of each value, for samples in the rows of `x`."""
     return np.repeat(np.arange(x.shape[0]), x[0].size)
+
+
+def gap(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
+    return a.mean(axis) - b.mean(axis)
+
+
+def pearson(a: np.ndarray, b: np.ndarray, axis: int) -> Any:
+    """Faster than scipy.stats.pearsonr, which also finds a p-value."""
+    a, b = a - a.mean(axis, keepdims=True), b - b.mean(axis, keepdims=True)
+    return np.vecdot(a, b) / np.sqrt(np.vecdot(a, a) * np.vecdot(b, b))
 
 
 def ratio(a: np.ndarray, b: np.ndarray, axis: int) -> Any:

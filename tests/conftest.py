@@ -13,6 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bootknife_backends import _numpy
+from support import BACKENDS
 
 os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "")
@@ -21,7 +22,6 @@ os.environ["XLA_FLAGS"] = (
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave room for CuPy
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
 MODULES = {
     "numba": "numpy",
     "jax": "jax.numpy",

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -11,6 +12,8 @@ import numpy as np
 
 import bootknife as bk
 from bootknife_backends import _numpy, backend_of
+
+BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
 
 
 def host(x):

@@ -11,6 +11,7 @@ from bootknife_backends import HOST, Array, import_extra
 from .results._layout import Layout
 
 _LABELLED_ROWS = 60
+_UNDER_LEGEND = 0.76  # of the height
 
 
 def _axes(ax: Any) -> Any:
@@ -44,7 +45,7 @@ def _histogram(ax: Any, values: Array, masses: Array, label: str) -> None:
         middles = (distinct[1:] + distinct[:-1]) / 2
         bins = [2 * distinct[0] - middles[0], *middles, 2 * distinct[-1] - middles[-1]]
     ax.hist(values, bins, weights=masses, density=True, color="C0", alpha=0.55, label=label)
-    ax.set_ylabel("density")
+    ax.set(ylabel="density", ylim=(0, ax.get_ylim()[1] / _UNDER_LEGEND))
 
 
 def distribution(
@@ -61,10 +62,10 @@ def distribution(
 ) -> Any:
     name, ax = _row(layout, index), _axes(ax)
     _histogram(ax, *_finite(index, replicates, masses), "replicates")
-    ax.axvline(estimate.flat[index], color="black", label="estimate")
+    ax.axvline(estimate.flat[index], ymax=_UNDER_LEGEND, color="black", label="estimate")
     ends = [end for end in (low.flat[index], high.flat[index]) if np.isfinite(end)]
     for i, end in enumerate(ends):
-        ax.axvline(end, color="C3", linestyle="--", label=None if i else label)
+        ax.axvline(end, ymax=_UNDER_LEGEND, color="C3", linestyle="--", label=None if i else label)
     ax.set_xlabel(name)
     ax.legend(frameon=False, fontsize="small")
     return ax
@@ -105,9 +106,9 @@ def jackknife_after(ax: Any, layout: Layout, index: int, influence: Array, figur
     for figure, label in ((figures[3, :, index], "upper"), (figures[2, :, index], "lower")):
         (line,) = ax.plot(u[order], figure[order], ".-", linewidth=0.8, label=f"{label} endpoint")
         ax.axhline(np.nanmean(figure), color=line.get_color(), linestyle=":", linewidth=0.8)
-    for unit in np.argsort(-np.abs(u))[:3]:
+    for unit, lift in zip(np.argsort(-np.abs(u)), (5, 5, -12), strict=False):
         where = u[unit], figures[3, unit, index]
-        ax.annotate(str(unit), where, xytext=(0, 5), textcoords="offset points", ha="center")
+        ax.annotate(str(unit), where, xytext=(0, lift), textcoords="offset points", ha="center")
     ax.set(xlabel="standardised influence of the unit left out", ylabel=name)
     ax.margins(y=0.1)
     ax.legend(frameon=False, fontsize="small")
@@ -119,7 +120,12 @@ def null_distribution(
 ) -> Any:
     name, ax = _row(layout, index), _axes(ax)
     _histogram(ax, *_finite(index, null, np.ones_like(null)), "under the null")
-    ax.axvline(statistic.flat[index], color="C3", label=f"observed, p = {pvalue.flat[index]:.3g}")
+    ax.axvline(
+        statistic.flat[index],
+        ymax=_UNDER_LEGEND,
+        color="C3",
+        label=f"observed, p = {pvalue.flat[index]:.3g}",
+    )
     ax.set_xlabel(name)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -150,6 +150,16 @@ def test_a_mesh_gives_the_counts_of_one_device(jit):
     assert len(found.sharding.device_set) == 4
 
 
+@pytest.mark.parametrize("scale", [1e-14, 1e15])
+@pytest.mark.parametrize("statistic", ["mean", lambda x: x.mean()], ids=["built in", "function"])
+def test_the_acceleration_survives_float32s_range(statistic, scale):
+    found, expected = (
+        bk.bootstrap(x, statistic, n_resamples=999, rng=1).interval("bca")
+        for x in (jnp.asarray(skewed(250) ** 2 * scale), skewed(250) ** 2 * scale)
+    )
+    close(found, host(expected), 1e-3, 0)
+
+
 def test_data_may_be_sharded():
     mesh, x = jax.sharding.Mesh(jax.devices("cpu")[:4], "rows"), normal(40)
     rows = jax.device_put(x, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("rows")))

@@ -153,3 +153,8 @@ def test_independent_frames_share_column_names():
     close(
         bk.jackknife(data, "difference", by="arm").estimate[:, 0], (means[0] - means[1]).to_numpy()
     )
+
+
+def test_a_series_from_a_function_names_the_terms():
+    frame = pd.DataFrame(normal(9, 2), columns=["a", "b"])
+    assert bk.bootstrap(frame, lambda d: d.max(), n_resamples=9, rng=1).names == ("a", "b")

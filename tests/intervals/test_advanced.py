@@ -94,6 +94,15 @@ def test_tilting_without_a_root_warns_and_stays_within_the_data():
     assert 1 <= low < high <= 2
 
 
+def test_a_tilted_variance_that_turns_back_stops_at_its_peak():
+    x = np.array([-1, -0.6, -0.3, 0, 0.2, 0.5, 0.9, 4])
+    with pytest.warns(bk.BootknifeWarning, match="No tilt"):
+        high = bk.bootstrap(x, "var", rng=1).interval("tilting", confidence_level=0.999).high
+    u = (x - x.mean()) ** 2
+    peak = max(np.cov(x, aweights=np.exp(t * u), bias=True) for t in np.linspace(0, 1, 500))
+    assert high == pytest.approx(peak, rel=0.02)
+
+
 def inner_rows(result, count):
     """(B, count, n) rows of the inner resamples."""
     recipe = result.fit.recipe

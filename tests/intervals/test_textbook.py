@@ -227,3 +227,33 @@ def test_a_level_that_bca_cannot_reach_warns_and_stays_finite():
         low, high = result.interval(confidence_level=0.99999)
     assert any("acceleration is so large" in str(w.message) for w in caught)
     assert (low, high) == pytest.approx((0, result.replicates.max()))
+
+
+@pytest.mark.parametrize("method", ["bca", "expanded-bca"])
+@pytest.mark.parametrize(
+    ("data", "statistic"),
+    [
+        (skewed(30), np.min),
+        (skewed(30).round(), np.median),
+        (normal(30), lambda x: max(x.mean(), 0)),
+        (normal(30) + 0.3, lambda x: max(x.mean(), 0)),
+        (skewed(30), lambda x: [x.mean(), x.std(), 1.0]),
+    ],
+    ids=["min", "tied median", "at the bound", "near the bound", "vector"],
+)
+def test_awkward_statistics_get_a_usable_interval(data, statistic, method):
+    result = bk.bootstrap(data, statistic, n_resamples=1999, rng=1)
+    with quiet():
+        low, high = result.interval(method)
+    assert np.all((low <= result.estimate) & (result.estimate <= high)) and np.any(low < high)
+
+
+def test_samples_of_unequal_size_may_come_in_either_order():
+    a, b = skewed(9), skewed(40, seed=1)
+    first, second = (
+        bk.bootstrap(bk.independent(*pair), "difference", n_resamples=99_999, rng=1)
+        for pair in ((a, b), (b, a))
+    )
+    close(
+        first.interval("bca"), -host(second.interval("bca"))[::-1], 0, 0.05 * first.standard_error
+    )

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bootknife as bk
+from cases import SAMPLERS
 from support import close, host, normal, skewed
 
 X = skewed(30)
@@ -52,6 +53,9 @@ def stored_objects():
     frame = pd.DataFrame({"x": X, "g": np.arange(30) % 2, "c": np.arange(30) // 4})
     return [
         bk.bootstrap(frame, "mean", by="g", clusters="c", n_resamples=199, rng=1),
+        *(bk.bootstrap(X, "mean", sampler=s, n_resamples=60, rng=1) for s in SAMPLERS),
+        bk.bootstrap(bk.tallied(X[:4], [3, 90, 40, 1]), "mean", n_resamples=60, rng=1),
+        bk.bootstrap(bk.paired(X, X**2), bk.stats.OLS(), sampler=bk.Wild(), n_resamples=60, rng=1),
         bk.jackknife(X, "var"),
         bk.expansion(X, "var"),
         bk.permutation_test(X - 1, "mean", n_resamples=99, rng=1),

@@ -48,6 +48,12 @@ def column_values(series: Any) -> tuple[Array, Array]:
     return np.asarray(series.to_numpy()), missing
 
 
+def series_labels(x: Any) -> tuple[str, ...] | None:
+    """The index of a pandas Series."""
+    pd = sys.modules.get("pandas")
+    return tuple(map(str, x.index)) if pd and isinstance(x, pd.Series) else None
+
+
 def is_categorical(series: Any) -> bool:
     import narwhals as nw
 

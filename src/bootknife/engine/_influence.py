@@ -33,8 +33,8 @@ class Shape(NamedTuple):
 
 class Influence(NamedTuple):
     values: list[Array] | None  # (units, K) for each sample; None after a grouped jackknife
-    variances: list[Array]  # Σu² in each stratum of each sample
-    skew: Array  # Σu³
+    variances: list[Array]  # Σu² in each stratum of each sample, on any one scale
+    skew: Array  # Σu³, on the same scale
 
 
 def from_gradient(estimator: Estimator) -> list[Array]:
@@ -57,8 +57,11 @@ def unit_influence(estimator: Estimator) -> list[Array]:
     return [from_jackknife(part.design, estimator.leave_one_out(p)) for p, part in parts]
 
 
-def _grouped(estimator: Estimator, p: int, limit: int) -> tuple[Array, Array]:
-    """Delete at most `limit` random blocks, each spread evenly over the strata (Kott, 2001)."""
+def _grouped(estimator: Estimator, p: int, limit: int) -> Array:
+    """Delete at most `limit` random blocks, each spread evenly over the strata (Kott, 2001).
+
+    Gives each block's influence: (blocks, groups, K).
+    """
     be, xp, design = estimator.be, estimator.be.xp, estimator.sample.parts[p].design
     groups, strata = design.groups, design.strata
     depth = -(-groups.sizes // limit)
@@ -83,9 +86,20 @@ def _grouped(estimator: Estimator, p: int, limit: int) -> tuple[Array, Array]:
 
     values = be.map_batches(batch, estimator.loop(int(blocks.max())))
     used = be.floats(be.arange(values.shape[0])[:, None] <= last)[..., None]
-    u = used * (xp.sum(used * values, axis=0) / xp.sum(used, axis=0) - values)
-    share = be.asarray(strata.sizes / groups.sizes[design.nesting.host_owner], be.float)
-    return design.nesting.spread(xp.sum(u * u, axis=0)) * share[:, None], xp.sum(u**3, axis=0)
+    return used * (xp.sum(used * values, axis=0) / xp.sum(used, axis=0) - values)
+
+
+def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> Influence:
+    be = designs[0].be
+    xp, variances = be.xp, []
+    total = sum(xp.sum(u * u, axis=0) for u in blocks)
+    standard = [u / xp.where(total > 0, total, 1.0) ** 0.5 for u in blocks]
+    for design, z in zip(designs, standard, strict=True):
+        share = design.strata.sizes / design.groups.sizes[design.nesting.host_owner]
+        variances.append(
+            design.nesting.spread(xp.sum(z * z, axis=0)) * be.asarray(share, be.float)[:, None]
+        )
+    return Influence(None, variances, sum(xp.sum(z**3, axis=0) for z in standard))
 
 
 def influence(recipe: Recipe) -> Influence:
@@ -101,15 +115,17 @@ def influence(recipe: Recipe) -> Influence:
     elif jackknife or most <= limit or any(design.tally for design in designs):
         values = [from_jackknife(d, estimator.leave_one_out(p)) for p, d in enumerate(designs)]
     else:
-        found = [_grouped(estimator, p, limit) for p in range(len(designs))]
-        return Influence(None, [v for v, _ in found], sum(skew for _, skew in found))
-    squares = [u * u for u in values]
+        return _from_blocks(designs, [_grouped(estimator, p, limit) for p in range(len(designs))])
+    pairs = list(zip(designs, values, strict=True))
+    variances = [design.stratum_sum(u * u) for design, u in pairs]
+    # Cubes of small or large values would leave float32's range, so they are standardised first.
+    total = sum(design.nesting.sum(v) for design, v in zip(designs, variances, strict=True))
+    total = recipe.be.xp.where(total > 0, total, 1.0)
+    standard = [u / design.groups.spread(total**0.5) for design, u in pairs]
     return Influence(
         values,
-        [design.stratum_sum(u2) for design, u2 in zip(designs, squares, strict=True)],
-        sum(
-            design.group_sum(u2 * u) for design, u2, u in zip(designs, squares, values, strict=True)
-        ),
+        [v / design.nesting.spread(total) for design, v in zip(designs, variances, strict=True)],
+        sum(design.group_sum(z * z * z) for design, z in zip(designs, standard, strict=True)),
     )
 
 

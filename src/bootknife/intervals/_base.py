@@ -8,7 +8,8 @@ from ..engine._fit import Fit
 
 TOO_FEW = (
     "An endpoint lies beyond the most extreme replicate, which was used instead, so the interval "
-    "is too narrow. Use n_resamples={:.0f} or more, or a lower confidence_level."
+    "is too narrow. Use n_resamples={:.0f} or more, or a lower confidence_level. If neither is "
+    "in reach, the sample is too small."
 )
 
 

@@ -28,7 +28,7 @@ from ._base import Rule
 _GRID = 2 * np.sinh(np.linspace(-3, 3, 49))
 _FLOATS = 1 << 21
 _NO_ROOT = (
-    "No tilt of the data reaches this confidence, and the strongest one was used, so the interval "
+    "No tilt of the data reaches this confidence, and the furthest one was used, so the interval "
     'is too narrow. Use a lower confidence_level, more data, or method="studentized".'
 )
 
@@ -62,6 +62,14 @@ class Tilting(Rule):
         loop = replace(recipe.loop(), count=_GRID.size, batch=size, paced=False)
         levels = be.map_batches(self._levels, loop)
         self.scores = be.ndtri(xp.clip(levels, be.eps, 1 - be.eps))
+        self.path = be.map_batches(lambda j: self._value(self._grid_tilts(j)), loop)
+
+    def _grid_tilts(self, j: Array) -> Array:
+        return self.be.take(self.grid, j)[:, None, None] + 0 * self.reach[0]
+
+    def _value(self, tilt: Array) -> Array:
+        weights = [self.be.xp.exp(w) for w in self._log_weights(tilt)]
+        return at_own_weights(self.recipe.estimator, weights)
 
     def _log_weights(self, tilt: Array) -> list[Array]:
         """log(n·p) for (T, groups, K) tilts: (T, units, K) for each sample."""
@@ -107,8 +115,8 @@ class Tilting(Rule):
         return hits, 8 + 4 * count * size * strata // self.recipe.sample.n_rows
 
     def _levels(self, j: Array) -> Array:
-        xp, tilt = self.be.xp, self.be.take(self.grid, j)[:, None, None]
-        hits, cost = self._hits(tilt + 0 * self.reach[0])
+        xp, tilt = self.be.xp, self._grid_tilts(j)
+        hits, cost = self._hits(tilt)
 
         def total(draws: list[Draws]) -> Array:
             return xp.sum(hits(draws) * self.fit.of_batch(self.masses, draws)[:, None, ...], axis=0)
@@ -134,9 +142,24 @@ class Tilting(Rule):
         share = xp.where(found, (z - z0) / xp.where(found, z1 - z0, 1.0), be.floats(upward))
         return t0 + share * (t1 - t0), ~found
 
+    def _endpoint(self, p: Array) -> tuple[Array, Array]:
+        """The furthest value on the way to the tilt, and where that falls short of the level.
+
+        A statistic can turn back: a variance falls to 0 as one unit takes all the weight.
+        """
+        xp, (tilt, lost) = self.be.xp, self._tilt(p)
+        sign, grid = xp.where(tilt < 0, -1.0, 1 + 0 * tilt), self.grid[:, None, None, None]
+        passed = (
+            (sign * grid >= 0) & (sign * grid < sign * tilt) & xp.isfinite(self.path[:, None, ...])
+        )
+        furthest = xp.max(xp.where(passed, sign * self.path[:, None, ...], -xp.inf), axis=0)
+        found = self._value(tilt)
+        turned = ~(sign * found >= furthest - self.fit.distribution.tolerance(self.fit.estimate))
+        turned = turned & xp.isfinite(furthest)
+        return xp.where(turned, sign * furthest, found), lost | turned
+
     def bound(self, p: Array) -> Array:
-        weights = [self.be.xp.exp(w) for w in self._log_weights(self._tilt(p)[0])]
-        return at_own_weights(self.recipe.estimator, weights)
+        return self._endpoint(p)[0]
 
     def noise(self, p: Array) -> Array:
         hits, cost = self._hits(self._tilt(p)[0])
@@ -144,4 +167,4 @@ class Tilting(Rule):
         return by_level * self.recipe.map(hits, self.recipe.loop(cost))
 
     def notes(self, p: Array) -> dict[str, Array]:
-        return {_NO_ROOT: self.how_many(self._tilt(p)[1] & (self.fit.distribution.std > 0))}
+        return {_NO_ROOT: self.how_many(self._endpoint(p)[1] & (self.fit.distribution.std > 0))}

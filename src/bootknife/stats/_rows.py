@@ -10,6 +10,7 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend
 
+from ..data._frames import series_labels
 from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
@@ -149,6 +150,8 @@ class RowsEstimator(Estimator):
             )
             failure.resample = b
             raise failure from error
+        if numbers is None and self.names is None:
+            self.names = series_labels(found[0])
         if all(value is None for value in found):
             return self.be.full((len(found), *self.estimate().shape[1:]), self.be.xp.nan)
         return stack_results(self.be, found)

@@ -194,5 +194,7 @@ class Accumulator(Stored):
             ids = _group_ids(whole.groups)
             units[p] = np.searchsorted(seen[2], ids, "right") - np.searchsorted(seen[2], ids)
         # Only Poisson weights have a BCa interval, and their κ₃ is 1.
+        size = sum(xp.mean(x * x, axis=1, keepdims=True) for x in linear) ** 0.5
+        linear = [x / xp.where(size > 0, size, 1.0) for x in linear]  # keeps the cubes in range
         cubes = sum(xp.mean(x**3, axis=1) for x in linear)
         return whole.shape(units, [xp.mean(x * x, axis=1) for x in linear], cubes)

@@ -1,0 +1,38 @@
+site_name: bootknife
+theme:
+  name: material
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src, backends]
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            show_source: false
+            show_root_heading: true
+            show_if_no_docstring: true
+nav:
+  - Quick start: index.md
+  - Data: data.md
+  - Choosing a sampler: samplers.md
+  - Choosing an interval: intervals.md
+  - Your own statistic: statistics.md
+  - Regression, scores and tests: models.md
+  - Three worked cases: cases.md
+  - Backends: backends.md
+  - Large data: large-data.md
+  - Coming from SciPy or R: migrating.md
+  - The papers' results: papers.md
+  - Speed: speed.md
+  - Coverage in full: coverage.md
+  - Limits: limits.md
+  - API reference: reference.md
+  - Architecture: architecture.md

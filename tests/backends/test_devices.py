@@ -1,0 +1,24 @@
+"""Every backend gives NumPy's answers, without moving the data from its device."""
+
+import pytest
+
+from bootknife_backends import Backend, backend_of
+from cases import CASES, DATA
+from support import BACKENDS, close, path, quiet
+
+
+# NumPy is the reference, and JAX has a table of its own.
+@pytest.mark.parametrize("xp", [b for b in BACKENDS if b not in ("numpy", "jax")], indirect=True)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "draws"])
+def test_no_path_moves_data_to_the_host(xp, name, monkeypatch):
+    x = xp.array(DATA[0])
+    with quiet():
+        with path(tuned=False):
+            expected = CASES[name](DATA[0], 1)
+        with monkeypatch.context() as patch:
+            for kind in {Backend, type(backend_of(x))} if xp.name != "numba" else ():
+                patch.setattr(kind, "to_host", None)
+            found = CASES[name](x, 1)
+    for value, wanted in zip(found, expected, strict=True):
+        assert backend_of(value) == backend_of(x)
+        close(value, wanted, 1e-4, 1e-6)
