@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import resource
 import tempfile
 import time
@@ -37,6 +38,7 @@ def peak_megabytes() -> float:
 def timed(paths: list[Path], workers: int) -> tuple[float, float, float]:
     """The time of the replicates, that of the default interval, and the largest worker's peak."""
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["silence_logs"] = logging.ERROR
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
         for files in (paths[:4], paths):  # the first run warms the workers
             began = time.perf_counter()

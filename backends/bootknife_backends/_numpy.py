@@ -98,7 +98,7 @@ class NumpyBackend(Backend):
         return np.bincount(flat, minlength=rows * size).reshape(rows, size)
 
     def segment_sum(self, x: Array, owner: Array, size: int) -> Array:
-        return np.add.reduceat(x, np.searchsorted(owner, np.arange(size)), axis=0)
+        return np.add.reduceat(x, np.flatnonzero(np.diff(owner, prepend=-1)), axis=0)
 
     def ndtr(self, z: Array) -> Array:
         from scipy.special import ndtr

@@ -60,7 +60,7 @@ def arrange(n: int, by: Coded | None, strata: Coded | None, clusters: Coded | No
         )
     if np.all(unit[1:] >= unit[:-1]):
         return found
-    order = np.argsort(unit.astype(np.min_scalar_type(unit.max())), kind="stable")
+    order = HOST.argsort_words(unit)
     back = HOST.invert(order)
     return found._replace(
         order=order,

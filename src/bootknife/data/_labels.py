@@ -47,9 +47,12 @@ def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
 
 
 def factorize(values: Array) -> Coded:
-    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 4 * values.size:
-        present = np.bincount(values.astype(np.int64, copy=False)) > 0
-        return Coded((present.cumsum() - 1)[values], present.nonzero()[0])
+    if values.dtype.kind in "iu" and int(values.max()) < 2**62:
+        least = int(values.min())
+        if int(values.max()) - least <= 4 * values.size:  # counting beats sorting
+            offsets = values.astype(np.int64) - least
+            present = np.bincount(offsets) > 0
+            return Coded((present.cumsum() - 1)[offsets], present.nonzero()[0] + least)
     if values.dtype != object:
         levels, codes = np.unique(values, return_inverse=True)
         return Coded(codes, levels)

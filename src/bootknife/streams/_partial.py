@@ -137,19 +137,21 @@ class Partial:
     @classmethod
     def of(cls, job: Job, data: Any, chunk: Chunk) -> Partial:
         found = {}
-        for i, (statistic, sample, p) in enumerate(chunk.leaves):
-            if chunk.reads[p].part is None:
+        for p, read in enumerate(chunk.reads):
+            leaves = {i: leaf for i, leaf in enumerate(chunk.leaves) if leaf.part == p}
+            if read.part is None:
                 continue
-            be, part = sample.be, sample.parts[0]
-            statistic.check_chunk(sample)
-            options = {"statistic": statistic, "sampler": job.sampler, "count": job.n_resamples}
-            sums, centre = be.run(
-                weighted_sums, sample, key_words(be, job.seed), p=p, how=job.how, **options
+            be, (statistics, samples, _) = read.part.be, zip(*leaves.values(), strict=True)
+            for leaf in leaves.values():
+                leaf.statistic.check_chunk(leaf.sample)
+            options = {"statistics": statistics, "sampler": job.sampler, "count": job.n_resamples}
+            drawn = be.run(
+                weighted_sums, samples, key_words(be, job.seed), p=p, how=job.how, **options
             )
-            groups, unit = chunk.reads[p].groups or [None], part.one_observation()
-            found[i] = Sums(
-                statistic, blank_like(sample), groups, part.rows.sizes, sums, centre, unit
-            )
+            sizes, unit = read.part.rows.sizes, read.part.one_observation()
+            for (i, leaf), (sums, centre) in zip(leaves.items(), drawn, strict=True):
+                blank, groups = blank_like(leaf.sample), read.groups or [None]
+                found[i] = Sums(leaf.statistic, blank, groups, sizes, sums, centre, unit)
         remedy = chunk.leaves[0].statistic.remedy if chunk.leaves else ""
         omitted, parts = (
             sum(r.n_omitted for r in chunk.reads),

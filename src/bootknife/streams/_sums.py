@@ -32,23 +32,32 @@ def features_about(
 
 
 def weighted_sums(
-    sample: Sample,
+    samples: Sequence[Sample],
     words: Array,
     *,
-    statistic: SumStatistic,
+    statistics: tuple[SumStatistic, ...],
     sampler: Sampler,
     count: int,
     p: int,
     how: Running,
-) -> tuple[Array, Array]:
-    """(1 + B, groups, 1 + k) sums, the data's own first, and their centre."""
-    be, part = sample.be, sample.parts[0]
-    features, centre = features_about(statistic, sample, None)
-    draw = sampler.prepare(sample, part, Key(be, words, p), count)
+) -> list[tuple[Array, Array]]:
+    """Each statistic's (1 + B, groups, 1 + k) sums, the data's own first, and their centre.
+
+    The samples are views of the same rows, so one draw serves them all.
+    """
+    be, part = samples[0].be, samples[0].parts[0]
+    each = [features_about(*pair, None) for pair in zip(statistics, samples, strict=True)]
+    features = be.xp.concat([own for own, _ in each])
+    draw = sampler.prepare(samples[0], part, Key(be, words, p), count)
     least = min(4 * features.shape[0], 64) if sampler.cost == 1 else 1
     loop = Loop(count, part.design.n, sampler.cost, how.batch, least, workers=how.workers)
     sums = be.map_batches(lambda b: draw(b).sums(features), loop)
-    return be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums]), centre
+    sums = be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums])
+    ends = itertools.accumulate(own.shape[0] for own, _ in each)
+    return [
+        (sums[..., end - own.shape[0] : end], centre)
+        for (own, centre), end in zip(each, ends, strict=True)
+    ]
 
 
 def blank_like(sample: Sample) -> Sample:
