@@ -67,7 +67,11 @@ def every_built_in(n: int) -> Iterator[tuple[Any, Any]]:
 
 def default_interval_cost(data: Any, statistic: Any, count: int) -> tuple[float, float]:
     """The time with a percentile interval, and the share that the default interval adds to it."""
-    ours(data, statistic, n_resamples=count if count == B else 20)()
+    ours(
+        data,
+        statistic,
+        n_resamples=min(count, 3 * 10**7 // len(getattr(data, "samples", [data])[0])),
+    )()
     results: list[bk.BootstrapResult] = []
     run = seconds(lambda: results.append(bk.bootstrap(data, statistic, n_resamples=count, rng=1)))
     plain = run + seconds(lambda: results[0].interval("percentile"), 0)
@@ -75,14 +79,15 @@ def default_interval_cost(data: Any, statistic: Any, count: int) -> tuple[float,
 
 
 def statistics(quick: bool) -> Iterator[list[str]]:
-    large, count = (10**5, 299) if quick else (10**6, 999)
-    for (small, statistic), (data, _) in zip(*map(every_built_in, (N, large)), strict=True):
-        found = (
-            default_interval_cost(small, statistic, B),
-            default_interval_cost(data, statistic, count),
-        )
+    slow = s.Spearman | s.AveragePrecision | s.GLM
+    large = every_built_in(10**5 if quick else 10**6)
+    for (small, statistic), (data, _) in zip(every_built_in(N), large, strict=True):
+        count = 499 if quick or isinstance(statistic, slow) else B
+        found = [default_interval_cost(small, statistic, B)]
+        found.append(default_interval_cost(data, statistic, count))
         cells = [cell for time, more in found for cell in (duration(time), f"+{more:.1%}")]
         met = max(more for _, more in found) <= 0.25
+        cells[2] += f" at B = {count}" * (count < B)
         yield [type(statistic).__name__, *cells, verdict("≤ 25%", met)]
 
 
@@ -128,7 +133,7 @@ def memory(quick: bool) -> Iterator[list[str]]:
 
 def run(report: Report) -> None:
     rounds = 1 if report.quick else ROUNDS
-    costs = ["Statistic", "n = 1e4, B = 9,999", "Adds", "n = 1e6, B = 999", "Adds", "Target"]
+    costs = ["Statistic", "n = 1e4", "Adds", "n = 1e6", "Adds", "Target"]
     peaks = ["Statistic", "n", "B", "Time", "ns a draw", "Peak above the data", "Target"]
     for name, header, rows in [
         ("scaling", ["Jobs", "First", "Second", "Ratio (range)", "Target"], scaling(rounds)),

@@ -92,7 +92,9 @@ def built_ins() -> Iterator[Race]:
     yield Race("median", "SciPy", 30, median, scipy((x,), np.median), 2000)
     yield Race("median", "foostrap", 4, median, foo(x, "quantile"))
     peer = scipy((x, y), pearson, paired=True)
-    yield Race("correlation", "SciPy", 50, correlation, peer, 2000)
+    yield Race("correlation", "SciPy with a lean formula", 50, correlation, peer, 2000)
+    peer = scipy((x, y), lambda a, b, axis: stats.pearsonr(a, b, axis=axis).statistic, paired=True)
+    yield Race("correlation", "SciPy with pearsonr", 50, correlation, peer, 1000)
     yield Race("correlation", "foostrap", 4, correlation, foo(np.stack([x, y], 1), "pearson"))
     yield Race("difference of two means", "SciPy", 12, ours(two, "difference"), scipy((x, y), gap))
     peer = hep(x, "ordinary", strata=strata)
@@ -137,7 +139,18 @@ def double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
     return np.quantile(drawn.mean(1), np.quantile(u, [0.025, 0.975]))
 
 
-def whole_calls() -> Iterator[tuple[str, str, float, Job, Job, float]]:
+def shared_double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
+    """The same, by our shortcut: 100 outer resamples share their inner counts."""
+    rng, n = np.random.default_rng(1), x.size
+    drawn, u = x[rng.integers(n, size=(outer, n))], []
+    for chunk in np.array_split(drawn, -(-outer // 100)):
+        cells = rng.integers(n, size=(inner, n)) + n * np.arange(inner)[:, None]
+        counts = np.bincount(cells.ravel(), minlength=inner * n).reshape(inner, n)
+        u.extend(np.mean(counts.astype(float) @ chunk.T <= x.sum(), axis=0))
+    return np.quantile(drawn.mean(1), np.quantile(u, [0.025, 0.975]))
+
+
+def whole_calls() -> Iterator[tuple[str, str, float | None, Job, Job, float]]:
     rng = np.random.default_rng(0)
     x, by = rng.normal(size=4 * N), np.arange(4 * N) // 4
 
@@ -158,14 +171,14 @@ def whole_calls() -> Iterator[tuple[str, str, float, Job, Job, float]]:
     )
     mine, theirs = (partial(fresh_process, script) for script in scripts)
     yield "default call, n = 20, in a new process", "SciPy's default call", 1, mine, theirs, 1
-    yield (
-        "calibrated mean, n = 100, B = 1,999 × 999",
-        "vectorised NumPy",
-        10,
-        lambda: bk.bootstrap(x[:100], "mean", n_resamples=1999, rng=1).interval("calibrated"),
-        partial(double_bootstrap, x[:100], 1999, 999),
-        1,
-    )
+
+    def calibrated() -> Any:
+        return bk.bootstrap(x[:100], "mean", n_resamples=1999, rng=1).interval("calibrated")
+
+    job, arguments = "calibrated mean, n = 100, B = 1,999 × 999", (x[:100], 1999, 999)
+    yield job, "vectorised NumPy", 10, calibrated, partial(double_bootstrap, *arguments), 1
+    shared = partial(shared_double_bootstrap, *arguments)
+    yield job, "NumPy, sharing inner draws as we do", None, calibrated, shared, 1
     groups = x.reshape(-1, 4)[:1000]
     yield (
         "10,000 groups of 4, B = 1,000, default interval",

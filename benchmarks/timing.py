@@ -52,8 +52,8 @@ class Ratio(NamedTuple):
         low, high = map(number, self.spread)
         return [*map(duration, map(np.median, self)), f"{number(self.value)}× ({low}–{high})"]
 
-    def at_least(self, target: float) -> list[str]:
-        return [*self.cells(), verdict(f"≥ {target:g}×", self.value >= target)]
+    def at_least(self, target: float | None) -> list[str]:
+        return [*self.cells(), verdict(f"≥ {target:g}×", self.value >= target) if target else ""]
 
     def at_most(self, target: float) -> list[str]:
         return [*self.cells(), verdict(f"≤ {target:g}×", self.value <= target)]

@@ -166,3 +166,21 @@ def test_a_calibrated_level_beyond_the_replicates_warns():
     result = bk.bootstrap(X[:5] ** 3, "mean", n_resamples=199, rng=1)
     with pytest.warns(bk.BootknifeWarning, match="calibrated level lies beyond"):
         assert result.interval("calibrated", n_inner=49).high == result.replicates.max()
+
+
+@pytest.mark.parametrize("sampler", [bk.Bootknife(), bk.Balanced(), bk.LocallyBalanced()], ids=repr)
+def test_sharing_inner_draws_leaves_their_errors_independent(sampler):
+    result = bk.bootstrap(X, "mean", sampler=sampler, n_resamples=3000, rng=1)
+    errors = X[inner_rows(result, 5)].mean(axis=(1, 2)) - result.replicates
+
+    def clustering(errors):
+        """The variance of the chunks' means, over what independence would give."""
+        return 100 * np.mean(errors.reshape(30, 100).mean(axis=1) ** 2) / errors.var()
+
+    assert clustering(errors) < 1.8
+    # Sorted outer resamples would all get the same error from the same picks.
+    picks = np.random.default_rng(0).integers(15, size=(30, 1, 75))
+    ordered = np.sort(X[bk.draw_indices(15, 3000, sampler=sampler, rng=1)]).reshape(30, 100, 15)
+    assert (
+        clustering(np.take_along_axis(ordered, picks, 2).mean(axis=2) - ordered.mean(axis=2)) > 20
+    )

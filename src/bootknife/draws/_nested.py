@@ -7,34 +7,29 @@ from bootknife_backends import Array
 from ._batch import Draws
 
 
-class Outer:
-    """A batch of resamples, laid side by side as the groups of one sample."""
-
-    def __init__(self, draws: Draws) -> None:
-        self.draws, self.design = draws, draws.design.tile(draws.size)
-        self.units = draws.be.xp.reshape(draws.indices, (-1,))
-
-
 class Nested(Draws):
-    """Draws from an `Outer`, as one batch of the original sample.
+    """Every `inner` draw of places, applied to every `outer` resample, as one batch.
 
-    Row ``i·size + o`` is inner resample i of outer resample o.
+    Row ``i·outer.size + o`` is inner resample i of outer resample o.
     """
 
-    def __init__(self, outer: Outer, inner: Draws) -> None:
-        super().__init__(outer.draws.design, slots=outer.draws.slots)
+    def __init__(self, outer: Draws, inner: Draws) -> None:
+        super().__init__(outer.design, slots=outer.slots)
         self.outer, self.inner = outer, inner
 
     @property
     def size(self) -> int:
-        return self.inner.size * self.outer.draws.size
+        return self.inner.size * self.outer.size
 
     def enumerate(self) -> Array:
-        units = self.be.take(self.outer.units, self.inner.indices)
-        return self.be.xp.reshape(units, (self.size, -1))
+        xp, units = self.be.xp, self.be.take(self.outer.indices, self.inner.indices, 1)
+        return xp.reshape(xp.permute_dims(units, (1, 0, 2)), (self.size, -1))
 
     def sums(self, features: Array) -> Array:
+        """Each outer resample's features are more features to the inner draws."""
         if self._weights is not None:
             return super().sums(features)
-        sums = self.inner.sums(self.be.take(features, self.outer.units, 1))
-        return self.be.xp.reshape(sums, (self.size, self.design.groups.count, -1))
+        xp, k, groups = self.be.xp, features.shape[0], self.design.groups.count
+        drawn = xp.reshape(self.be.take(features, self.outer.indices, 1), (-1, self.design.n))
+        sums = xp.reshape(self.inner.sums(drawn), (self.inner.size, groups, k, self.outer.size))
+        return xp.reshape(xp.permute_dims(sums, (0, 3, 1, 2)), (self.size, groups, k))
