@@ -15,6 +15,7 @@ from jax.scipy import special
 from ._base import Array, Backend, Loop
 
 T = TypeVar("T")
+_BLOCK = 4096
 
 
 @functools.cache
@@ -119,7 +120,16 @@ class JaxBackend(Backend):
         return jax.ops.segment_sum(x, owner, size, indices_are_sorted=True)
 
     def matmul(self, a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        product, n = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), a.shape[-1]
+        if n <= 16 * _BLOCK or self.float != jnp.float32:
+            return product(a, b)
+        if b.ndim == 1:
+            return self.matmul(a, b[:, None])[..., 0]
+        # One running sum of millions of terms loses float32's digits, so blocks are added apart.
+        cut = n - n % _BLOCK
+        left = jnp.swapaxes(a[..., :cut].reshape(*a.shape[:-1], -1, _BLOCK), -2, -3)
+        right = b[..., :cut, :].reshape(*b.shape[:-2], -1, _BLOCK, b.shape[-1])
+        return product(left, right).sum(axis=-3) + product(a[..., cut:], b[..., cut:, :])
 
     def ndtr(self, z: Array) -> Array:
         return special.ndtr(z)

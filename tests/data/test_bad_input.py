@@ -122,6 +122,15 @@ def test_integer_and_boolean_data_just_work(xp):
         close(found.replicates, expected.replicates)
 
 
+def test_nested_samples_are_refused_once_jax_knows_them_as_pytrees():
+    import jax
+
+    nested = bk.paired(bk.independent(X, X), X)
+    assert len(jax.tree.leaves(nested)) == 3
+    with pytest.raises(TypeError, match="data nests"):
+        bk.bootstrap(nested, "mean")
+
+
 def test_two_libraries_or_devices_are_named():
     import array_api_strict as strict
     import jax.numpy as jnp

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ._inputs import Independent, Paired
+
 
 @dataclass(frozen=True)
 class Tree:
@@ -38,7 +40,7 @@ def flatten(x: Any, leaves: list[Any]) -> Tree:
     if isinstance(x, tuple) and any(hasattr(i, "__len__") and not isinstance(i, str) for i in x):
         return Tree(type(x), tuple(flatten(item, leaves) for item in x))
     jax: Any = sys.modules.get("jax")
-    if jax is not None and x is not None and not isinstance(x, list | tuple):
+    if jax is not None and x is not None and not isinstance(x, list | tuple | Paired | Independent):
         items, definition = jax.tree_util.tree_flatten(x)
         if not jax.tree_util.treedef_is_leaf(definition):
             leaves.extend(items)
