@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import resource
 import tempfile
 import time
 from collections.abc import Iterator
@@ -32,7 +31,9 @@ def write(folder: Path, files: int, rows: int) -> list[Path]:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    """From Linux's own record. `ru_maxrss` would inherit the parent process's peak."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 def timed(paths: list[Path], workers: int) -> tuple[float, float, float]:
