@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array, Backend
 
 
 class Distribution:
@@ -14,13 +14,24 @@ class Distribution:
         xp = be.xp
         self.be, self.values, self.probabilities = be, values, probabilities
         self.finite = xp.isfinite(values)
-        self.count = be.floats(xp.count_nonzero(self.finite, axis=0))
+        # Only on the host is it free to look at the values, and so to skip the masks.
+        self._complete = be is HOST and bool(xp.all(self.finite))
+        if self._complete:
+            self.count = be.full(values.shape[1:], values.shape[0])
+        else:
+            self.count = be.floats(xp.count_nonzero(self.finite, axis=0))
         self.total = self.count if probabilities is None else self._add(1.0)
+
+    def _masked(self, x: Array, fill: float) -> Array:
+        """`x`, with `fill` in the places of values that are not finite."""
+        if self._complete and x.shape == self.finite.shape:
+            return x
+        return self.be.xp.where(self.finite, x, fill)
 
     def _add(self, x: Array) -> Array:
         if self.probabilities is not None:
             x = x * self.probabilities[:, None, None]
-        return self.be.xp.sum(self.be.xp.where(self.finite, x, 0.0), axis=0)
+        return self.be.xp.sum(self._masked(x, 0.0), axis=0)
 
     def expect(self, x: Array) -> Array:
         return self._add(self.be.floats(x)) / self.total
@@ -39,7 +50,7 @@ class Distribution:
 
     @cached_property
     def deviations(self) -> Array:
-        return self.be.xp.where(self.finite, (self.values - self._origin) - self._offset, 0.0)
+        return self._masked((self.values - self._origin) - self._offset, 0.0)
 
     @cached_property
     def std(self) -> Array:
@@ -52,7 +63,7 @@ class Distribution:
     def _size(self) -> Array:
         """The mean absolute deviation."""
         found = self.expect(self.be.xp.abs(self.values - self._origin))
-        return self.be.xp.where(self.count > 0, found, 0.0)
+        return found if self._complete else self.be.xp.where(self.count > 0, found, 0.0)
 
     def tolerance(self, x: Array) -> Array:
         """How far from `x` a value may lie and still be a tie."""
@@ -67,7 +78,7 @@ class Distribution:
     @cached_property
     def _sorted(self) -> tuple[Array, Array | None]:
         be, xp = self.be, self.be.xp
-        values = xp.where(self.finite, self.values, xp.inf)
+        values = self._masked(self.values, xp.inf)
         if self.probabilities is None:
             return xp.sort(values, axis=0, stable=False), None
         order = xp.argsort(values, axis=0, stable=False)

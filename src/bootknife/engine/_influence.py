@@ -154,15 +154,22 @@ def weighted_by(
 
 
 def shape_of(designs: Sequence[Design], sampler: Sampler, found: Influence) -> Shape:
-    be = designs[0].be
-    xp, shares = be.xp, variance_shares(be, designs, found.variances)
+    be, xp = designs[0].be, designs[0].be.xp
     variance = sum(d.nesting.sum(v) for d, v in zip(designs, found.variances, strict=True))
-    sizes = [np.maximum(design.observations, 2).astype(float) for design in designs]
+    acceleration = found.skew / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5)
+    sizes = [np.maximum(design.observations, 2.0) for design in designs]
+    if len(designs) == 1 and not designs[0].stratified:  # one term is left of the sums below
+        dof, widening = (
+            xp.broadcast_to(be.asarray(x, be.float)[:, None], acceleration.shape)
+            for x in (sizes[0] - 1, sampler.narrowness(sizes[0]) ** 0.5)
+        )
+        return Shape(acceleration, dof, widening)
+    shares = variance_shares(be, designs, found.variances)
     # Satterthwaite's formula takes the unbiased variances.
     unbiased = weighted_by(designs, shares, [n / (n - 1) for n in sizes])
     spread = weighted_by(designs, [s * s for s in shares], [n**2 / (n - 1) ** 3 for n in sizes])
     return Shape(
-        found.skew / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5),
+        acceleration,
         unbiased**2 / spread,
         xp.sqrt(weighted_by(designs, shares, [sampler.narrowness(n) for n in sizes])),
     )
