@@ -59,11 +59,13 @@ def test_batch_size_and_threads_leave_the_replicates_alone(sampler, tuned):
 def test_tuned_draws_equal_their_portable_twins(sizes, seed, sampler):
     sizes = [max(n, 2) for n in sizes] if isinstance(sampler, bk.Stationary) else sizes
     strata = np.repeat(np.arange(len(sizes) + 1), [*sizes, 30])
-    found = []
-    for tuned in (False, True):
-        with path(tuned), quiet():
-            found.append(bk.draw_weights(strata.size, 11, sampler=sampler, rng=seed, strata=strata))
-    assert np.array_equal(*found)
+    listed = not isinstance(sampler, bk.Subsample)  # its strata get fractional weights
+    for draw in (bk.draw_weights, bk.draw_indices) if listed else (bk.draw_weights,):
+        found = []
+        for tuned in (False, True):
+            with path(tuned), quiet():
+                found.append(draw(strata.size, 11, sampler=sampler, rng=seed, strata=strata))
+        assert np.array_equal(*found)
 
 
 @given(n=st.integers(2, 5000), count=st.integers(1, 14), seed=st.integers(0, 2**64 - 1))

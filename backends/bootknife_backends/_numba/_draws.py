@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import Array
 from ._jit import inline, kernel
-from ._lanes import WIDTH, lanes, mulhi, philox, prefetch, store, where
+from ._lanes import WIDTH, lanes, mulhi, philox, philox_unordered, prefetch, store, where
 
 U, U32 = np.uint64, np.uint32
 MASK, HALF, ZERO, ONE = U(0xFFFFFFFF), U(32), U(0), U(1)
@@ -87,6 +87,10 @@ def multinomial(
             if n == 0:
                 store(drawn, r * total + first, found)
                 first += WIDTH
+                while first + WIDTH <= stop and not wide:  # the same, within one stratum
+                    j = philox(first, number, 0, key, span & 0xFFFFFFFF)
+                    store(drawn, r * total + first, j + base + (j >= skip))
+                    first += WIDTH
                 continue
             _tally(counts, drawn, at)
             store(drawn, at, found)
@@ -95,7 +99,7 @@ def multinomial(
                     prefetch(counts, drawn[U((at + RING - 2 * WIDTH) % RING) + i])
             at, first = (at + WIDTH) % RING, first + WIDTH
             while first + WIDTH <= stop and not wide:  # the same, within one stratum
-                j = philox(first, number, 0, key, span & 0xFFFFFFFF)
+                j = philox_unordered(first, number, 0, key, span & 0xFFFFFFFF)
                 _tally(counts, drawn, at)
                 store(drawn, at, j + base + (j >= skip))
                 at, first = (at + WIDTH) % RING, first + WIDTH

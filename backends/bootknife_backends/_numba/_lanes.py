@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 32
+_COUNTERS = WIDTH // 4  # of Philox, each word of which is the low half of a 64-bit lane
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _WORDS, _WIDE = ir.VectorType(_I32, WIDTH), ir.VectorType(_I64, WIDTH)
 
@@ -117,35 +118,54 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def philox(_: Any, first: Any, b: Any, extra: Any, key: Any, span: Any) -> Any:
-    """mulhi(word, span) for resample `b` from position `first`, a multiple of 4.
+def _philox(code: Any, args: Any) -> list[Any]:
+    """The four words of each counter, each times the span, in 64-bit lanes."""
 
-    A span of 2³² gives the words themselves.
-    """
-    count = WIDTH // 4  # counters, each word of which is the low half of a 64-bit lane
+    def same(x: Any) -> Any:
+        return _repeated(code, _I64(x) if isinstance(x, int) else x, _COUNTERS)
+
+    def times(x: Any, multiplier: Any) -> Any:
+        return code.mul(code.and_(x, same(0xFFFFFFFF)), same(multiplier))
+
+    k0, k1, c3 = (same(code.extract_value(args[3], i)) for i in range(3))
+    c0 = code.add(same(code.lshr(args[0], _I64(2))), _numbers(_I64, range(_COUNTERS)))
+    c1, c2 = same(args[1]), same(args[2])
+    for _ in range(10):
+        p0, p1 = times(c0, 0xD2511F53), times(c2, 0xCD9E8D57)
+        c0 = code.xor(code.lshr(p1, same(32)), code.xor(c1, k0))
+        c2 = code.xor(code.lshr(p0, same(32)), code.xor(c3, k1))
+        c1, c3 = p1, p0
+        k0, k1 = code.add(k0, same(0x9E3779B9)), code.add(k1, same(0xBB67AE85))
+    return [times(c, args[4]) for c in (c0, c1, c2, c3)]
+
+
+def _generator(order: list[int]) -> Any:
+    """Lane i gets word `order[i] % 4` of counter `order[i] // 4`."""
 
     def emit(_: Any, code: Any, __: Any, args: Any) -> Any:
-        def same(x: Any) -> Any:
-            return _repeated(code, _I64(x) if isinstance(x, int) else x, count)
-
-        def times(x: Any, multiplier: Any) -> Any:
-            return code.mul(code.and_(x, same(0xFFFFFFFF)), same(multiplier))
-
-        k0, k1, c3 = (same(code.extract_value(args[3], i)) for i in range(3))
-        c0 = code.add(same(code.lshr(args[0], _I64(2))), _numbers(_I64, range(count)))
-        c1, c2 = same(args[1]), same(args[2])
-        for _ in range(10):
-            p0, p1 = times(c0, 0xD2511F53), times(c2, 0xCD9E8D57)
-            c0 = code.xor(code.lshr(p1, same(32)), code.xor(c1, k0))
-            c2 = code.xor(code.lshr(p0, same(32)), code.xor(c3, k1))
-            c1, c3 = p1, p0
-            k0, k1 = code.add(k0, same(0x9E3779B9)), code.add(k1, same(0xBB67AE85))
-        c0, c1, c2, c3 = (times(c, args[4]) for c in (c0, c1, c2, c3))
-        join = _numbers(_I32, range(2 * count))
+        c0, c1, c2, c3 = _philox(code, args)
+        join = _numbers(_I32, range(2 * _COUNTERS))
         halves = (code.shuffle_vector(*pair, join) for pair in ((c0, c1), (c2, c3)))
-        high_by_counter = [2 * (i % 4 * count + i // 4) + 1 for i in range(WIDTH)]
         low, high = (code.bitcast(half, _WORDS) for half in halves)
-        return code.shuffle_vector(low, high, _numbers(_I32, high_by_counter))
+        tops = [2 * (i % 4 * _COUNTERS + i // 4) + 1 for i in order]
+        return code.shuffle_vector(low, high, _numbers(_I32, tops))
 
-    return _LANES(types.int64, types.int64, types.int64, key, types.int64), emit
+    def philox(_: Any, first: Any, b: Any, extra: Any, key: Any, span: Any) -> Any:
+        return _LANES(types.int64, types.int64, types.int64, key, types.int64), emit
+
+    return intrinsic(philox)
+
+
+# mulhi(word, span) for resample `b` from position `first`, a multiple of 4. A span of 2³² gives the
+# words themselves.
+philox = _generator(list(range(WIDTH)))
+# The same values in the order that takes the fewest shuffles, for callers that only count them.
+philox_unordered = _generator(
+    [
+        4 * counter + word
+        for words in ((0, 1), (2, 3))
+        for pair in range(0, _COUNTERS, 2)
+        for word in words
+        for counter in (pair, pair + 1)
+    ]
+)

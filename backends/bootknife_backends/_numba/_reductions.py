@@ -1,12 +1,15 @@
 """Kernels that reduce a batch of one-byte counts."""
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from .._base import Array
 from ._jit import inline, kernel
 
 U = np.uint64
 _STRIP = 4096  # units at a time: their counts and features stay in the cache
+# Five features' sums must fit the vector registers: 16 on x86 without AVX-512, and 32 elsewhere.
+_ROWS = 2 if "-avx512f" in get_host_cpu_features() else 4
 _ZEROS = 0.0, 0.0, 0.0, 0.0
 
 
@@ -28,8 +31,9 @@ def _plus(sums: Array, w: Array, f: float) -> Array:
 
 
 @inline
-def _add_to(out: Array, r: int, g: int, k: int, sums: Array) -> None:
-    for j in range(4):
+def _add_to(out: Array, r: int, g: int, k: int, sums: Array, rows: int) -> None:
+    """The compiler drops the work on any sum beyond `rows`."""
+    for j in range(rows):
         out[U(r + j), U(g), U(k)] += sums[j]
 
 
@@ -42,17 +46,17 @@ def products(counts: Array, features: Array, bounds: Array, k: int, out: Array) 
                 sums = _ZEROS
                 for i in range(U(first), U(min(first + _STRIP, bounds[g + 1]))):
                     sums = _plus(sums, _four(counts, r, i), features[k, i])
-                _add_to(out, r, g, k, sums)
+                _add_to(out, r, g, k, sums, 4)
 
 
 @kernel
 def wide_products(counts: Array, features: Array, bounds: Array, stop: int, out: Array) -> None:
-    """As `products` for the features below `stop`, five at a time: 20 sums fill the registers."""
+    """As `products` for the features below `stop`, five at a time."""
     strip = _STRIP // counts.itemsize
     for g in range(bounds.size - 1):
         for first in range(bounds[g], bounds[g + 1], strip):
             for k in range(0, stop, 5):
-                for r in range(0, counts.shape[0], 4):
+                for r in range(0, counts.shape[0], _ROWS):
                     s0 = s1 = s2 = s3 = s4 = _ZEROS
                     for i in range(U(first), U(min(first + strip, bounds[g + 1]))):
                         w, f = _four(counts, r, i), _four(features, k, i)
@@ -61,7 +65,7 @@ def wide_products(counts: Array, features: Array, bounds: Array, stop: int, out:
                         s4 = _plus(s4, w, features[U(min(k + 4, stop - 1)), i])
                     for j, sums in enumerate((s0, s1, s2, s3, s4)):
                         if k + j < stop:
-                            _add_to(out, r, g, k + j, sums)
+                            _add_to(out, r, g, k + j, sums, _ROWS)
 
 
 @kernel
