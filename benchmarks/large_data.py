@@ -6,6 +6,7 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -16,7 +17,7 @@ from distributed import Client, LocalCluster
 import bootknife as bk
 
 from .report import Report, machine, verdict
-from .timing import compare, duration, number
+from .timing import Ratio, compare, duration, number, seconds
 
 
 def write(folder: Path, files: int, rows: int) -> list[Path]:
@@ -36,31 +37,39 @@ def peak_megabytes() -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def timed(paths: list[Path], workers: int) -> tuple[float, float, float]:
-    """The time of the replicates, that of the default interval, and the largest worker's peak."""
+@contextmanager
+def warm_client(paths: list[Path], workers: int) -> Iterator[Client]:
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     options["silence_logs"] = logging.ERROR
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        for files in (paths[:4], paths):  # the first run warms the workers
-            began = time.perf_counter()
-            frame = dd.read_parquet(files)
-            result = bk.bootstrap(frame, "ratio", clusters="user", n_resamples=1000, rng=1)
-            drawn = time.perf_counter()
-            result.interval()
-        return drawn - began, time.perf_counter() - drawn, max(client.run(peak_megabytes).values())
+        replicates(paths[:4])[0].interval()
+        yield client
 
 
-def partitions(rows: int) -> Iterator[list[str]]:
-    with tempfile.TemporaryDirectory() as folder:
-        paths, times = write(Path(folder), 100, rows), {}
-        for files, workers in ((25, 2), (50, 2), (100, 2), (100, 1)):
-            first, second, peak = timed(paths[:files], workers)
-            times[workers], gain = first, ""
-            if workers == 1:
-                gain = f"{number(first / times[2])}×, " + verdict("≥ 1.7×", first >= 1.7 * times[2])
-            cells = duration(first), number(first / files / rows * 1e9), duration(second)
-            memory = f"{peak:.0f} MB, " + verdict("< 1 GB", peak < 1000)
-            yield [f"{files * rows:,}", str(workers), *cells, memory, gain]
+def replicates(paths: list[Path]) -> tuple[bk.BootstrapResult, float]:
+    """The result and its time."""
+    began = time.perf_counter()
+    frame = dd.read_parquet(paths)
+    result = bk.bootstrap(frame, "ratio", clusters="user", n_resamples=1000, rng=1)
+    return result, time.perf_counter() - began
+
+
+def sizes(paths: list[Path], rows: int) -> Iterator[list[str]]:
+    for files in (25, 50, 100):
+        with warm_client(paths, 2) as client:
+            result, first = replicates(paths[:files])
+            second = seconds(result.interval, 0)
+            peak = max(client.run(peak_megabytes).values())
+        cells = duration(first), number(first / files / rows * 1e9), duration(second)
+        yield [f"{files * rows:,}", *cells, f"{peak:.0f} MB, " + verdict("< 1 GB", peak < 1000)]
+
+
+def second_worker(paths: list[Path], rounds: int) -> Ratio:
+    def on(workers: int) -> float:
+        with warm_client(paths, workers):
+            return replicates(paths)[1]
+
+    return Ratio(*np.array([(on(2), on(1)) for _ in range(rounds)]).T)
 
 
 def tallied_test(users: int) -> object:
@@ -69,9 +78,13 @@ def tallied_test(users: int) -> object:
 
 
 def run(report: Report) -> None:
-    header = ["Rows", "Workers", "Replicates", "ns a row", "Default interval", "Worker's peak"]
-    rows = partitions(10**4 if report.quick else 10**6)
-    report.table("dask", [*header, "Gain from two"], rows, machine("dask", "pyarrow"))
+    with tempfile.TemporaryDirectory() as folder:
+        rows = 10**4 if report.quick else 10**6
+        paths = write(Path(folder), 100, rows)
+        header = ["Rows", "Replicates", "ns a row", "Default interval", "Worker's peak"]
+        report.table("dask", header, sizes(paths, rows), machine("dask", "pyarrow"))
+        gain = second_worker(paths, 1 if report.quick else 3).at_least(1.7)
+        report.table("workers", ["Two workers", "One", "Ratio (range)", "Target"], [gain])
     ratio = compare(lambda: tallied_test(1000), lambda: tallied_test(10**8))
     header = ["1,000 users a side", "100 million", "Ratio (range)", "Target"]
     report.table("tallies", header, [ratio.at_most(2)])

@@ -19,7 +19,7 @@ import bootknife as bk
 from bootknife import stats as s
 
 from .problems import gap, pearson
-from .report import Report, machine
+from .report import Report, has_avx512, machine
 from .timing import ROUNDS, Job, Ratio, compare, fastest, fresh_process
 
 N, B = 10_000, 9999
@@ -150,18 +150,18 @@ def shared_double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
     return np.quantile(drawn.mean(1), np.quantile(u, [0.025, 0.975]))
 
 
-def whole_calls() -> Iterator[tuple[str, str, float | None, Job, Job, float]]:
-    rng = np.random.default_rng(0)
-    x, by = rng.normal(size=4 * N), np.arange(4 * N) // 4
+Call = tuple[str, str, float | None, Job, Job, float]  # job, peer, target, ours, theirs, scale
 
-    def default(x: np.ndarray, **options: Any) -> tuple[Job, Job]:
-        return (
-            lambda: bk.bootstrap(x, np.mean, rng=1, **options).interval(),
-            lambda: stats.bootstrap((x,), np.mean, rng=1, **options),
-        )
 
-    yield "default call, n = 1e4", "SciPy's default call", 50, *default(x[:N]), 1
-    small = default(x[:20], n_resamples=1000)
+def default(x: np.ndarray, **options: Any) -> tuple[Job, Job]:
+    return (
+        lambda: bk.bootstrap(x, np.mean, rng=1, **options).interval(),
+        lambda: stats.bootstrap((x,), np.mean, rng=1, **options),
+    )
+
+
+def small_calls() -> Iterator[Call]:
+    small = default(np.random.default_rng(0).normal(size=20), n_resamples=1000)
     for _ in range(300):  # as in a simulation study
         small[0]()
     yield "default call, n = 20, B = 1,000", "SciPy's default call", 1, *small, 1
@@ -171,6 +171,11 @@ def whole_calls() -> Iterator[tuple[str, str, float | None, Job, Job, float]]:
     )
     mine, theirs = (partial(fresh_process, script) for script in scripts)
     yield "default call, n = 20, in a new process", "SciPy's default call", 1, mine, theirs, 1
+
+
+def whole_calls() -> Iterator[Call]:
+    x, by = np.random.default_rng(0).normal(size=4 * N), np.arange(4 * N) // 4
+    yield "default call, n = 1e4", "SciPy's default call", 50, *default(x[:N]), 1
 
     def calibrated() -> Any:
         return bk.bootstrap(x[:100], "mean", n_resamples=1999, rng=1).interval("calibrated")
@@ -215,12 +220,17 @@ def run(report: Report) -> None:
                 found.append((race, ratio))
                 peer = race.peer + f", at B = {race.count:,}" * (race.count < B)
                 yield [race.job, peer, *ratio.at_least(race.target)]
-        for job, peer, target, mine, theirs, scale in whole_calls():
+        yield from timed(whole_calls())
+
+    def timed(calls: Iterator[Call]) -> Iterator[list[str]]:
+        for job, peer, target, mine, theirs, scale in calls:
             if report.only in job:
                 yield [job, peer, *compare(mine, theirs, scale, rounds).at_least(target)]
 
     header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)", "Target"]
     peers = "scipy", "foostrap", "resample", "arch", "scikit-learn", "statsmodels"
-    report.table("peers", header, races(), machine(*peers))
+    kind = "" if has_avx512() else "-no-avx512"  # the manual has a table for each kind of CPU
+    report.table(f"peers{kind}", header, races(), machine(*peers))
     if found:
-        report.figure("speed", chart(found))
+        report.figure(f"speed{kind}", chart(found))
+    report.table("small", header, timed(small_calls()), machine("scipy"))

@@ -53,10 +53,18 @@ def verdict(target: str, met: bool) -> str:
     return target if met else f"**{target}, missed**"
 
 
+def _cpu_info() -> str:
+    return Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+
+
+def has_avx512() -> bool:
+    return "avx512f" in _cpu_info()
+
+
 def machine(*packages: str) -> str:
     """The CPU and the versions that a table was measured with."""
-    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    found = re.search(r"model name\s*: (.*)", info)
-    cpu = (found[1] if found else platform.processor()) + " with AVX-512" * ("avx512f" in info)
+    found = re.search(r"model name\s*: (.*)", _cpu_info())
+    cpu = found[1] if found else platform.processor()
+    cpu += " with AVX-512" if has_avx512() else " without AVX-512"
     versions = ", ".join(f"{p} {metadata.version(p)}" for p in ("numpy", "numba", *packages))
     return f"{cpu}, {os.cpu_count()} cores. Python {platform.python_version()}, {versions}."
