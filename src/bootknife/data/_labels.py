@@ -47,9 +47,9 @@ def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
 
 
 def factorize(values: Array) -> Coded:
-    if values.dtype.kind in "iu" and int(values.max()) < 2**62:
-        least = int(values.min())
-        if int(values.max()) - least <= 4 * values.size:  # counting beats sorting
+    if values.dtype.kind in "iu":
+        least, most = int(values.min()), int(values.max())
+        if most < 2**62 and most - least <= 4 * values.size:  # counting beats sorting
             offsets = values.astype(np.int64) - least
             present = np.bincount(offsets) > 0
             return Coded((present.cumsum() - 1)[offsets], present.nonzero()[0] + least)

@@ -28,8 +28,6 @@ class Loaded(NamedTuple):
 def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict[str, Any]]]:
     """Each independent sample with its name and its own labels and weights."""
     given = {key: value for key, value in given.items() if value is not None}
-    if type(data) is np.ndarray:
-        return [(data, "data", given)]
     if type(data) is tuple:
         raise TypeError(
             "data is a tuple, which does not say how its samples are related. Use "
@@ -65,23 +63,12 @@ def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict
 
 
 def all_leaves(data: Any) -> list[Any]:
-    if type(data) is np.ndarray:
-        return [data]
     samples = data.samples if isinstance(data, Independent) else (data,)
     return [leaf for sample in samples for leaf in take_apart(sample)[0]]
 
 
 def find_backend(data: Any, given: dict[str, Any], rng: Any = None) -> Backend:
     """The one library and device of the data and weights. Lists belong to any."""
-    be = _shared_backend(data, given)
-    if is_jax(rng) and not backend_of(rng).concrete(rng):
-        return backend_of(rng)  # host data is a constant of the trace
-    return be
-
-
-def _shared_backend(data: Any, given: dict[str, Any]) -> Backend:
-    if type(data) is np.ndarray and all(value is None for value in given.values()):
-        return HOST
     arrays = all_leaves(data)
     for _, _, own in split_samples(data, given):
         arrays.append(own.get("weights"))
@@ -103,7 +90,10 @@ def _shared_backend(data: Any, given: dict[str, Any]) -> Backend:
             f"data mixes arrays on {devices[0]} and on {devices[1]}. "
             "Move the samples and weights to one device."
         )
-    return found[0][0] if found else HOST
+    be = found[0][0] if found else HOST
+    if is_jax(rng) and not backend_of(rng).concrete(rng):
+        return backend_of(rng)  # host data is a constant of the trace
+    return be
 
 
 def library_of(data: Any) -> str | None:

@@ -42,7 +42,7 @@ class Part:
 
     @property
     def be(self) -> Backend:
-        return self.design.strata.be
+        return self.design.be
 
     @property
     def clustered(self) -> bool:

@@ -15,7 +15,7 @@ class Distribution:
         self.be, self.values, self.probabilities = be, values, probabilities
         self.finite = xp.isfinite(values)
         # Only on the host is it free to look at the values, and so to skip the masks.
-        self._complete = be is HOST and bool(xp.all(self.finite))
+        self._complete = be == HOST and bool(xp.all(self.finite))
         if self._complete:
             self.count = be.full(values.shape[1:], values.shape[0])
         else:

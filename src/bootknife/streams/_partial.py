@@ -138,9 +138,9 @@ class Partial:
     def of(cls, job: Job, data: Any, chunk: Chunk) -> Partial:
         found = {}
         for p, read in enumerate(chunk.reads):
-            leaves = {i: leaf for i, leaf in enumerate(chunk.leaves) if leaf.part == p}
             if read.part is None:
                 continue
+            leaves = {i: leaf for i, leaf in enumerate(chunk.leaves) if leaf.part == p}
             be, (statistics, samples, _) = read.part.be, zip(*leaves.values(), strict=True)
             for leaf in leaves.values():
                 leaf.statistic.check_chunk(leaf.sample)
