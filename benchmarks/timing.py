@@ -29,8 +29,13 @@ def seconds(job: Job, least: float = 0.1) -> float:
 
 
 def fastest(jobs: Iterable[Job]) -> Job:
-    """A peer's best setting."""
-    return min(jobs, key=lambda job: min(seconds(job, 0), seconds(job, 0)))
+    """A peer's best setting, by its total over three warm rounds.
+
+    A setting that takes much memory can be quick once, and then stall on fresh pages.
+    """
+    settings = list(jobs)
+    times = np.array([[seconds(job, 0) for job in settings] for _ in range(4)])
+    return settings[times[1:].sum(axis=0).argmin()]
 
 
 class Ratio(NamedTuple):
