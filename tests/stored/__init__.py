@@ -1,0 +1,1 @@
+"""Objects that a release stored, with what they gave then."""

@@ -1,0 +1,63 @@
+"""Everything that can be asked of a stored object, by name."""
+
+import copy
+
+import numpy as np
+
+import bootknife as bk
+from support import host
+
+METHODS = [
+    *("normal", "percentile", "basic", "bc", "bca", "expanded-percentile", "expanded-bca"),
+    *("studentized", "tilting", "abc", "calibrated"),
+]
+LATER_ROWS = np.linspace(0.5, 3, 12)
+
+
+def _interval(method):
+    options = {"n_inner": 5} if method in ("calibrated", "studentized") else {}
+    return lambda result: result.interval(method, confidence_level=0.7, **options)
+
+
+def _attributes(*names):
+    return {name: lambda result, name=name: getattr(result, name) for name in names}
+
+
+def _updated(stream):
+    return copy.deepcopy(stream).update(LATER_ROWS).result().replicates
+
+
+def _merged(stream):
+    job = stream._job
+    other = bk.Accumulator(job.statistic, sampler=job.sampler, n_resamples=job.n_resamples, rng=77)
+    return copy.deepcopy(stream).merge(other.update(LATER_ROWS)).result().replicates
+
+
+QUESTIONS = {
+    "BootstrapResult": {
+        **_attributes("estimate", "replicates", "standard_error", "bias", "covariance"),
+        **{method: _interval(method) for method in METHODS},
+        "extend": lambda result: result.extend(result.n_resamples).replicates,
+        "improved_bias": lambda result: result.improved_bias(),
+        "prediction": lambda result: result.prediction_interval([1.0], confidence_level=0.7),
+    },
+    "JackknifeResult": _attributes("estimate", "values", "pseudovalues", "standard_error", "bias"),
+    "Expansion": _attributes("estimate", "gradient", "hessian", "variance", "bias"),
+    "TestResult": _attributes("statistic", "pvalue", "null_distribution"),
+    "JackknifeAfterBootstrap": _attributes("influence", "without", "error"),
+    "Accumulator": {
+        "replicates": lambda stream: stream.result().replicates,
+        "expanded-bca": lambda stream: _interval("expanded-bca")(stream.result()),
+        "update": _updated,
+        "merge": _merged,
+    },
+}
+
+
+def ask(stored, question):
+    return host(QUESTIONS[type(stored).__name__][question](stored))
+
+
+def labels(stored):
+    result = stored.result() if isinstance(stored, bk.Accumulator) else stored
+    return result.names, result.groups, result.n_omitted

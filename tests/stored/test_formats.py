@@ -1,0 +1,42 @@
+"""What a release stored opens whole, draws the same resamples and gives what it gave."""
+
+import functools
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stored.readings import ask, labels
+from support import BACKENDS, quiet
+
+HERE = Path(__file__).parent
+# CuPy's pickles open only on a GPU.
+ON_REQUEST = {"jax": "jax", "torch": "torch", "cupy": "cupy"}
+# Each compiles anew on JAX, and all are asked of NumPy's results.
+SLOW_ON_JAX = {"tilting", "abc", "calibrated", "basic", "bc", "bca", "expanded-percentile"}
+
+
+@functools.cache
+def records(file):
+    return pickle.loads(gzip.decompress((HERE / file).read_bytes()))
+
+
+def cases():
+    for path in sorted(HERE.glob("format_*/*.pickle.gz")):
+        library, file = path.name.partition(".")[0], path.relative_to(HERE).as_posix()
+        if library not in ON_REQUEST or ON_REQUEST[library] in BACKENDS:
+            yield from ((file, name) for name in records(file))
+
+
+@pytest.mark.parametrize(("file", "name"), list(cases()))
+def test_a_stored_object_gives_what_it_gave(file, name):
+    packed, named, answers = records(file)[name]
+    stored, on_jax = pickle.loads(packed), "jax" in file
+    with quiet():
+        assert (repr(stored) if isinstance(stored, list) else labels(stored)) == named
+        for question in answers.keys() - (SLOW_ON_JAX if on_jax else set()):
+            tolerance = {"rtol": 1e-3, "atol": 1e-4} if on_jax else {"rtol": 1e-6, "atol": 1e-7}
+            found = ask(stored, question)
+            np.testing.assert_allclose(found, answers[question], **tolerance, err_msg=question)

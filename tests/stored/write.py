@@ -1,0 +1,172 @@
+"""Store a release's objects: `python -m stored.write FOLDER LIBRARY...`, from `tests`.
+
+Run it once for each format, with that release installed. Never write a folder again.
+"""
+
+import contextlib
+import gzip
+import importlib
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.stats
+
+import bootknife as bk
+from bootknife import stats as s
+from support import normal
+
+from . import functions as f
+from .readings import QUESTIONS, ask, labels
+
+N = 12
+X, Y = np.exp(normal(2, N, seed=3) / 2)
+ROWS, SERIES = np.arange(N), np.exp(np.cumsum(normal(60, seed=4)) / 4)
+CLASSES, GUESSES = ROWS % 3, ROWS * 5 // 7 % 3
+COLUMNS = {"x": X, "y": Y, "g": ["a", "b"] * 6, "c": ROWS // 2, "w": 2.0 + ROWS % 4}
+SAMPLERS = [
+    *(bk.Ordinary(), bk.Ordinary(size=6), bk.Bootknife(), bk.Bootknife(2), bk.Subsample(6)),
+    *(bk.Balanced(), bk.LocallyBalanced(), bk.BalancedDistance(), bk.Poisson(), bk.Bayesian()),
+    *(bk.MovingBlock(), bk.CircularBlock(3), bk.Stationary(), bk.Smoothed(), bk.Smoothed(0.1)),
+    *map(bk.Parametric, ["normal", "multivariate normal", "exponential", "lognormal", "gamma"]),
+    *map(bk.Parametric, [scipy.stats.norm, scipy.stats.norm(1, 2), f.simulate]),
+]
+OF_ONE = [
+    *(s.Mean(), s.Sum(), s.Variance(1), s.Std(), s.Skewness(), s.Kurtosis(), s.Median()),
+    *(s.Quantile([0.2, 0.7]), s.TrimmedMean(0.2), s.Mean().then(f.square)),
+    *(bk.weighted(f.weighted_mean), bk.from_means(f.itself, f.square)),
+]
+OF_TWO = [
+    *(s.Covariance(), s.Correlation(), s.Spearman(), s.Difference(), s.Ratio("median"), s.RMSE()),
+    *(s.OLS(), s.OLS(intercept=False), s.GLM("gaussian"), s.GLM("gamma"), s.GLM("poisson")),
+]
+OF_LABELS = [s.Accuracy(), s.Precision(), s.Recall(), s.F1()]
+
+
+def boot(data, statistic="mean", **options):
+    return bk.bootstrap(data, statistic, rng=1, **{"n_resamples": 24} | options)
+
+
+def stream(statistic, *chunks, **options):
+    found = bk.Accumulator(statistic, n_resamples=24, rng=1, **options)
+    for chunk in chunks:
+        found.update(chunk)
+    return found
+
+
+def of_any_library(array):
+    """Each type of result."""
+    x, pair = array(X), bk.paired(array(X), array(Y))
+    yield "mean", boot(x)
+    yield "design", boot(x, "median", strata=ROWS // 6, clusters=ROWS // 2, weights=array(Y))
+    yield "OLS", boot(pair, s.OLS())
+    yield "jackknife", bk.jackknife(pair, "ratio")
+    yield "expansion", bk.expansion(x, "var")
+    yield "after", boot(x, n_resamples=200).jackknife_after_bootstrap()
+    yield "permutation", bk.permutation_test(pair, "difference", n_resamples=24, rng=1)
+    yield "test", bk.bootstrap_test(pair, s.OLS(), n_resamples=24, rng=1)
+    yield "stream", stream("var", x[:5], x[5:])
+
+
+def of_numpy():
+    yield from of_any_library(np.asarray)
+    pair, binary = bk.paired(X, Y), bk.paired(X > 1, Y > 0.9)
+    for i, sampler in enumerate(SAMPLERS):
+        yield f"{i} {sampler}", boot(X, "var", sampler=sampler)
+    for sampler in (bk.MovingBlock(), bk.CircularBlock(), bk.Stationary()):
+        yield f"{sampler} on a series", boot(SERIES, "kurtosis", sampler=sampler)
+    residuals = map(bk.Residual, ["raw", "leverage", "studentized", "bootknife"])
+    wild = map(bk.Wild, ["rademacher", "mammen", "webb"])
+    for sampler in (*residuals, *wild, bk.Parametric(s.OLS()), bk.Parametric(s.GLM("gamma"))):
+        yield f"{sampler} of OLS", boot(pair, s.OLS(), sampler=sampler)
+    yield "poisson", boot(np.floor(4 * X), "var", sampler=bk.Parametric("poisson"))
+    yield "bernoulli", boot(X > 1, sampler=bk.Parametric("bernoulli"))
+    yield "Exact", boot(X[:4], sampler=bk.Exact(), n_resamples=None)
+    for data, statistics in [(X, OF_ONE), (pair, OF_TWO), (binary, OF_LABELS)]:
+        for statistic in statistics:
+            yield str(statistic), boot(data, statistic)
+            yield f"{statistic}, weighted", boot(data, statistic, weights=COLUMNS["w"])
+    for statistic in (f.spread, bk.batched(f.row_maxima)):
+        yield statistic.__class__.__name__, boot(X, statistic)
+    for statistic in (s.RocAuc(), s.AveragePrecision()):
+        yield str(statistic), boot(bk.paired(X > 1, Y), statistic)
+    for statistic in (s.F1("macro"), s.F1("macro", [0, 1, 2, 3])):
+        yield str(statistic), boot(bk.paired(CLASSES, GUESSES), statistic)
+        yield f"stream of {statistic}", stream(s.F1("macro", range(4)), bk.paired(CLASSES, GUESSES))
+    yield "logistic", boot(bk.paired(X, ROWS % 2), s.GLM("binomial"), sampler=bk.Bayesian())
+    yield "offset", boot(bk.paired(X, Y, ROWS / 9), s.GLM("poisson"))
+    yield "independent", boot(bk.independent(X, Y[:7]), "ratio")
+    yield "tallied", boot(bk.tallied(X[:4], [3, 90, 40, 1]))
+    yield "dict", boot({"x": X, "y": Y}, "correlation")
+    yield "labels", boot(X, strata=bk.labels(ROWS % 2, sizes=(6, 6)))
+    yield "omitted", boot([*X, np.nan], nan_policy="omit")
+    for sampler in (bk.Bootknife(), bk.Poisson(), bk.Bayesian()):
+        yield f"shared, {sampler}", boot(X, by=ROWS % 2, clusters=ROWS // 2, sampler=sampler)
+        yield f"sum, {sampler}", boot(X + 9, "sum", sampler=sampler)
+    for statistic in ("mean", "sum", "kurtosis", bk.from_means(f.itself, f.square)):
+        yield f"stream of {statistic}", stream(statistic, X[:5], X[5:])
+    yield "Bayesian stream", stream("mean", X, sampler=bk.Bayesian())
+    yield "stream of OLS", stream(s.OLS(), pair, pair)
+    yield "stream of two", stream("difference", bk.independent(X, Y))
+    yield "alone", [*SAMPLERS[:20], bk.Exact(), bk.Wild(), bk.Residual(), *OF_ONE, *OF_TWO]
+
+
+def of_frames(make):
+    frame = make(COLUMNS)
+    numbers = make({name: COLUMNS[name] for name in "xgcw"})
+    yield "design", boot(numbers, by="g", clusters="c", weights="w")
+    yield "function", boot(frame, f.spread_of_x)
+    yield "function, clustered", boot(frame, f.spread_of_x, clusters="c")
+    yield "smoothed", boot(make({"x": X, "y": Y}), f.spread_of_x, sampler=bk.Smoothed())
+    yield "formula", boot(bk.formula("y ~ np.log(x)", frame), s.OLS())
+    yield "no intercept", boot(bk.formula("y ~ 0 + x + g", frame), s.OLS())
+    yield "formula and function", boot(bk.formula("y ~ x", frame), f.width_and_mean)
+    yield "stream", stream("mean", numbers, by="g", clusters="c", weights="w")
+    yield "jackknife", bk.jackknife(numbers, "mean", by="g", clusters="c")
+
+
+def of_pandas():
+    import pandas as pd
+
+    yield from of_frames(pd.DataFrame)
+    yield "index", boot(pd.Series(X, pd.Index(ROWS + 5, name="id")), f.first_labels)
+
+
+def of_dask():
+    import dask.array as da
+
+    x = da.from_array(X, 5)
+    yield "mean", boot(x)
+    yield "sum", boot(x + 9, "sum")
+    yield "clusters", boot(x, "var", clusters=da.from_array(ROWS // 2, 5))
+
+
+def objects(library):
+    own = {"numpy": of_numpy, "pandas": of_pandas, "dask": of_dask}
+    if library in own:
+        return own[library]()
+    module = importlib.import_module({"jax": "jax.numpy"}.get(library, library))
+    if library in ("polars", "pyarrow"):
+        return of_frames(module.DataFrame if library == "polars" else module.table)
+    return of_any_library(module.asarray)
+
+
+def record(stored):
+    """The pickle, its labels and each answer that the release could give."""
+    packed, answers = pickle.dumps(stored), {}
+    if isinstance(stored, list):
+        return packed, repr(stored), answers
+    for question in QUESTIONS[type(stored).__name__]:
+        with contextlib.suppress(ValueError, TypeError):
+            answers[question] = ask(stored, question).tolist()
+    return packed, labels(stored), answers
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for library in sys.argv[2:]:
+        records = {name: record(stored) for name, stored in objects(library)}
+        target = Path(sys.argv[1], f"{library}.pickle.gz")
+        target.write_bytes(gzip.compress(pickle.dumps(records, 4), mtime=0))
