@@ -26,6 +26,7 @@ MODULES = {
     "numba": "numpy",
     "jax": "jax.numpy",
     "strict": "array_api_strict",
+    "torch-cuda": "torch",
 }
 MODULES |= dict.fromkeys(["cupy", "cupy-double"], "array_api_compat.cupy")
 
@@ -66,6 +67,7 @@ def xp(request, monkeypatch):
     module = importlib.import_module(MODULES.get(name, name))
     # The strict library's second device refuses to give its values to NumPy.
     device = module.Device("device1") if name == "strict" else None
+    device = "cuda" if name == "torch-cuda" else device
     if name in ("numpy", "numba"):
         importlib.import_module(name)
         monkeypatch.setattr(_numpy, "LARGE", 0 if name == "numba" else math.inf)

@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -123,7 +122,13 @@ def test_separated_data_and_a_response_outside_the_family_are_refused():
         bk.bootstrap(bk.paired(range(4), [0, 1, 2, 3]), GLM("gamma"), rng=1)
 
 
-@pytest.mark.parametrize("kind", [pd.DataFrame, lambda f: pl.DataFrame(f.to_dict("list"))])
+def to_polars(frame):
+    import polars as pl  # a GPU machine runs the rest of this file without it
+
+    return pl.DataFrame(frame.to_dict("list"))
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, to_polars])
 @pytest.mark.parametrize(
     "spec", ["cost ~ np.log(capacity) + C(region)", "cost ~ 0 + C(region)", "cost ~ 1"]
 )
