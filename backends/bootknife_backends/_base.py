@@ -32,6 +32,7 @@ class Loop:
     workers: int | None = None
     paced: bool = False  # the body may be slow: let batches grow only while they are quick
     tick: Callable[[int], None] | None = None
+    kernel: str | None = None  # the tuned kernel that `cost` assumes
 
 
 class Backend:

@@ -6,32 +6,14 @@ CuPy's `bincount` is avoided, since it synchronises.
 
 from __future__ import annotations
 
-import functools
 import importlib
-import importlib.resources
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+from scipy.special import stdtrit
 
-from ._base import Array, Backend
-
-# These two match the kernels' source.
-THREADS = 256
-MOST_FEATURES = 8
-SHARED_UNITS = 48 * 1024 // 4  # counts that fit in the shared memory that every block may have
-_TILE = 64 * THREADS  # draws for each block
-_MOST_BLOCKS = 2**31 - 1
-OPTIONS = ("--std=c++17",)
-
-
-def source() -> str:
-    return importlib.resources.files(__package__).joinpath("_kernels.cu").read_text()
-
-
-@functools.cache
-def _module(cupy: Any) -> Any:
-    return cupy.RawModule(code=source(), options=OPTIONS)
+from . import _cuda
+from ._base import Array, Backend, Loop
 
 
 class _Namespace:
@@ -56,14 +38,10 @@ class CupyBackend(Backend):
                 "Make the call inside `with data.device:`."
             )
 
-    @property
-    def elements(self) -> int:  # type: ignore[override]
-        """A quarter of the free memory, in floats, and at most 2 GB."""
-        free = (
-            self.cupy.cuda.runtime.memGetInfo()[0]
-            + self.cupy.get_default_memory_pool().free_bytes()
-        )
-        return min(free // 32, 1 << 28)
+    def _fitting(self, loop: Loop) -> int:
+        free = self.cupy.cuda.runtime.memGetInfo()[0]
+        free += self.cupy.get_default_memory_pool().free_bytes()
+        return _cuda.Kernels(self).fitting(loop, min(free // 64, _cuda.FLOATS))
 
     def to_host(self, x: Array) -> Array:
         return self.cupy.asnumpy(x)
@@ -82,38 +60,15 @@ class CupyBackend(Backend):
         self.cupy.add.at(out, owner, self.floats(x))
         return self.xp.astype(out, x.dtype, copy=False)
 
+    def ndtr(self, z: Array) -> Array:
+        return importlib.import_module("cupyx.scipy.special").ndtr(z)
+
+    def ndtri(self, p: Array) -> Array:
+        return importlib.import_module("cupyx.scipy.special").ndtri(p)
+
+    def t_quantile(self, p: Array, dof: Array) -> Array:
+        """On the host: CuPy has none, and the portable one takes hundreds of launches."""
+        return self.asarray(stdtrit(self.cupy.asnumpy(dof), self.cupy.asnumpy(p)))
+
     def kernel(self, name: str) -> Callable[..., Any] | None:
-        known: dict[str, Any] = {"multinomial_counts": self._counts, "multinomial_sums": self._sums}
-        return known.get(name)
-
-    def _launch(self, name: str, blocks: int, draw: Any, *rest: Any, shared: int = 0) -> None:
-        omits = draw.omitted is not None
-        arrays = draw.key, draw.b, draw.units, draw.slots, draw.omitted if omits else draw.b
-        key, b, units, slots, omitted = (
-            self.contiguous(self.asarray(x, self.index)) for x in arrays
-        )
-        request = key, np.uint32(draw.purpose), b, units, slots, np.int32(draw.units.size - 1)
-        arguments = (*request, omitted, np.int32(omits), np.int32(draw.wide), *rest)
-        _module(self.cupy).get_function(name)((blocks,), (THREADS,), arguments, shared_mem=shared)
-
-    def _counts(self, draw: Any) -> Array:
-        batch, n, tiles = draw.b.shape[0], int(draw.units[-1]), -(-int(draw.slots[-1]) // _TILE)
-        out = self.full((batch, n), 0, self.xp.int32)
-        if n <= SHARED_UNITS:
-            self._launch("counts_shared", batch, draw, out, shared=4 * n)
-        else:
-            self._launch("counts_global", batch * tiles, draw, np.int32(tiles), out)
-        return out
-
-    def _sums(self, draw: Any, features: Array) -> Array:
-        batch, k, groups = draw.b.shape[0], features.shape[0], draw.nesting.size - 1
-        tiles = -(-int(np.diff(draw.slots[draw.nesting]).max()) // _TILE)
-        # A block for each tiny group would leave most of its threads idle.
-        idle = groups > 1 and draw.slots[-1] < groups * THREADS
-        if k > MOST_FEATURES or idle or batch * groups * tiles > _MOST_BLOCKS:
-            return None
-        out = self.full((batch, groups, tiles, k), 0.0)
-        where = np.int32(tiles), self.asarray(draw.nesting, self.index), np.int32(groups)
-        what = self.contiguous(features.T), np.int32(k), out
-        self._launch("sums", batch * groups * tiles, draw, *where, *what)
-        return self.xp.sum(out, axis=2)
+        return _cuda.Kernels(self).named(name)

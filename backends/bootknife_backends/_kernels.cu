@@ -1,4 +1,5 @@
-// Philox fused with counting, and with sums of features. These give the portable path's draws.
+// Philox fused with counting and with sums of features, and reductions of counts in sorted order.
+// Each gives the numbers of its portable twin.
 // NVRTC has no <stdint.h>. The tests also build this file for the host, behind a few macros.
 
 typedef unsigned int u32;
@@ -106,4 +107,102 @@ extern "C" __global__ void sums(REQUEST_PARAMETERS, int tiles, const i64 *nestin
         if (threadIdx.x == 0) out[(i64)blockIdx.x * k + j] = partial[0];
         __syncthreads();
     }
+}
+
+__device__ inline u32 scramble(u32 x, u32 key) {
+    const u32 h = (x ^ key) * 0x7FEB352Du;
+    return (h ^ (h >> 15)) * 0x846CA68Bu;
+}
+
+// The bootknife's swap-or-not shuffle: one thread for each stratum of each resample.
+extern "C" __global__ void omissions(const i64 *key, u32 purpose, const i64 *b, const i64 *units,
+                                     int batch, int strata, int rounds, i64 *out) {
+    const i64 cell = (i64)blockIdx.x * THREADS + threadIdx.x;
+    if (cell >= (i64)batch * strata) return;
+    const u32 s = cell % strata, n = units[s + 1] - units[s], number = b[cell / strata];
+    u32 words[4], x = number % n;
+    philox(Request{(u32)key[0], (u32)key[1], purpose, number / n}, s, 0, words);
+    for (u32 word = words[0]; rounds > 0; --rounds) {
+        word = scramble(word, words[1]);
+        const u32 mirror = __umulhi(word, n), partner = (mirror >= x ? mirror : mirror + n) - x;
+        if (scramble(x > partner ? x : partner, word) >> 31) x = partner;
+    }
+    out[cell] = (x + __umulhi(words[2], n)) % n;
+}
+
+// One block for each group of each resample. For each level it finds the last sorted position
+// with at most that much weight before it, narrowing the range THREADS-fold at each step.
+extern "C" __global__ void crossing(const int *counts, const i64 *bounds, int groups,
+                                    const int *order, const int *rank, const double *levels,
+                                    int n_levels, i64 *out) {
+    __shared__ int coarse[THREADS], fine[THREADS];
+    const int *row = counts + blockIdx.x / groups * bounds[groups];
+    const i64 first = bounds[blockIdx.x % groups], stop = bounds[blockIdx.x % groups + 1];
+    const u32 widest = (stop - first + THREADS - 1) / THREADS;
+    coarse[threadIdx.x] = 0;
+    __syncthreads();
+#pragma unroll 4
+    for (i64 i = first + threadIdx.x; i < stop; i += THREADS) {
+        const int count = row[i], place = rank[i] - first;
+        if (count) atomicAdd(coarse + place / widest, count);
+    }
+    __syncthreads();
+    for (i64 cell = (i64)blockIdx.x * n_levels; cell < (blockIdx.x + 1ll) * n_levels; ++cell) {
+        const double level = levels[cell];
+        i64 at = first, end = stop, before = 0, span = widest;
+        for (const int *sums = coarse;; sums = fine) {
+            for (; at + span < end && before + *sums <= level; at += span) before += *sums++;
+            if (span == 1) break;
+            if (at + span < end) end = at + span;
+            span = (span + THREADS - 1) / THREADS;
+            int total = 0;
+            for (i64 i = at + threadIdx.x * span; i < at + (threadIdx.x + 1) * span && i < end; ++i)
+                total += row[order[i]];
+            __syncthreads();
+            fine[threadIdx.x] = total;
+            __syncthreads();
+        }
+        if (threadIdx.x == 0)
+            out[3 * cell] = at, out[3 * cell + 1] = before, out[3 * cell + 2] = before + row[order[at]];
+    }
+}
+
+// One block for each group of each resample: twice the weight of pairs whose positive outranks
+// their negative, and the weight of each class. `closes` marks the last of each run of ties.
+// A thread takes a stretch of the sorted order. Its first run may have begun in an earlier
+// stretch, so that run is left for thread 0, which joins the stretches.
+extern "C" __global__ void concordance(const int *counts, const i64 *bounds, int groups,
+                                       const int *order, const bool *positive, const bool *closes,
+                                       double *out) {
+    struct Weights { int pos, neg; };
+    struct Stretch { Weights head, closed, all; i64 twice; bool closes; };
+    __shared__ Stretch stretches[THREADS];
+    const int *row = counts + blockIdx.x / groups * bounds[groups];
+    const i64 first = bounds[blockIdx.x % groups], stop = bounds[blockIdx.x % groups + 1];
+    const i64 span = (stop - first + THREADS - 1) / THREADS, start = first + threadIdx.x * span;
+    Stretch s = {};
+#pragma unroll 4
+    for (i64 i = start; i < start + span && i < stop; ++i) {
+        const int count = row[order[i]];
+        s.all.pos += count * positive[i], s.all.neg += count * !positive[i];
+        if (!closes[i]) continue;
+        if (s.closes) s.twice += (s.all.pos - s.closed.pos) * ((i64)s.all.neg + s.closed.neg);
+        else s.head = s.all;
+        s.closed = s.all, s.closes = true;
+    }
+    stretches[threadIdx.x] = s;
+    __syncthreads();
+    if (threadIdx.x) return;
+    i64 twice = 0, pos = 0, neg = 0, pos_closed = 0, neg_closed = 0;
+    for (int t = 0; t < THREADS; ++t) {
+        s = stretches[t];
+        if (s.closes) {
+            twice += (pos + s.head.pos - pos_closed) * (neg + s.head.neg + neg_closed);
+            twice += s.twice + 2 * neg * (s.closed.pos - s.head.pos);
+            pos_closed = pos + s.closed.pos, neg_closed = neg + s.closed.neg;
+        }
+        pos += s.all.pos, neg += s.all.neg;
+    }
+    out += 3 * (i64)blockIdx.x;
+    out[0] = twice, out[1] = pos, out[2] = neg;
 }

@@ -5,24 +5,24 @@ import pytest
 
 import bootknife as bk
 from bootknife.draws import _multinomial
-from bootknife_backends import _cupy
+from bootknife_backends import _cuda
 from support import BACKENDS, close, host, normal, path
 
 pytestmark = pytest.mark.parametrize(
-    "xp", [b for b in BACKENDS if b.startswith("cupy")], indirect=True
+    "xp", [b for b in BACKENDS if b.startswith("cupy") or b == "torch-cuda"], indirect=True
 )
 
 
 @pytest.fixture
 def launched(monkeypatch):
     """The names of the kernels that have run."""
-    names, launch = set(), _cupy.CupyBackend._launch
+    names, launch = set(), _cuda.Kernels._launch
 
     def recorded(self, name, *arguments, **options):
         names.add(name)
         return launch(self, name, *arguments, **options)
 
-    monkeypatch.setattr(_cupy.CupyBackend, "_launch", recorded)
+    monkeypatch.setattr(_cuda.Kernels, "_launch", recorded)
     return names
 
 
@@ -44,10 +44,10 @@ def test_the_kernels_give_numpys_counts(xp, launched, monkeypatch, sampler, wide
     monkeypatch.setattr(_multinomial, "ONE_WORD", 0 if wide else 2**22)
     strata = np.repeat(np.arange(len(sizes)), sizes)
     options = {"sampler": sampler, "strata": strata, "rng": 2**63 + 2**31 + 5}
-    found = bk.draw_weights(strata.size, 3, xp=xp.module, **options)
+    found = bk.draw_weights(strata.size, 3, xp=xp.module, device=xp.device, **options)
     with path(tuned=False):
         assert np.array_equal(host(found), bk.draw_weights(strata.size, 3, **options))
-    assert kernel in launched
+    assert launched == ({kernel, "omissions"} if sampler == bk.Bootknife() else {kernel})
 
 
 @pytest.mark.parametrize(
@@ -60,3 +60,27 @@ def test_functions_of_means_are_fused_with_the_draws(xp, launched, n, columns, k
     )
     close(found.replicates, expected.replicates)
     assert kernel in launched
+
+
+DESIGNS = {
+    "plain": lambda rows: {},
+    "groups": lambda rows: {"by": rows % 5 > 1},
+    "clusters": lambda rows: {"clusters": rows // 3},
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("decimals", [0, 2, 12], ids=["few values", "some ties", "no ties"])
+@pytest.mark.parametrize("n", [600, 70_001])
+def test_quantiles_and_the_auc_are_reduced_in_one_kernel(xp, launched, n, decimals, design):
+    x, y = normal(n).round(decimals), normal(n, seed=1) > 0.5
+    options = {"n_resamples": 3, "rng": 1, **DESIGNS[design](np.arange(n))}
+
+    def replicates(array):
+        quantiles = bk.bootstrap(array(x), bk.stats.Quantile([0, 0.3, 0.5, 1]), **options)
+        auc = bk.bootstrap(bk.paired(array(y), array(x)), bk.stats.RocAuc(), **options)
+        return quantiles.replicates, auc.replicates
+
+    for found, expected in zip(replicates(xp.array), replicates(np.asarray), strict=True):
+        close(found, expected)
+    assert {"crossing", "concordance"} <= launched

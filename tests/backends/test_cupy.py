@@ -1,12 +1,13 @@
 """All that can be shown of the CUDA path without a GPU."""
 
+import re
 import sys
 
 import numpy as np
 import pytest
 
 import bootknife as bk
-from bootknife_backends import _cupy
+from bootknife_backends import _cuda
 from support import normal
 
 
@@ -18,11 +19,12 @@ def device(x):
 def test_nvrtc_compiles_every_kernel(architecture):
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram(_cupy.source(), "kernels.cu", [], [])
-    nvrtc.compileProgram(program, [*_cupy.OPTIONS, f"-arch=sm_{architecture}"])
+    program = nvrtc.createProgram(_cuda.source(), "kernels.cu", [], [])
+    nvrtc.compileProgram(program, [*_cuda.OPTIONS, f"-arch=sm_{architecture}"])
     binary = nvrtc.getCUBIN(program)
     assert not nvrtc.getProgramLog(program).strip()
-    assert all(b".text." + name in binary for name in (b"counts_shared", b"counts_global", b"sums"))
+    names = re.findall(r"__global__ void (\w+)", _cuda.source())
+    assert names and all(f".text.{name}".encode() in binary for name in names)
 
 
 @pytest.mark.parametrize(
@@ -40,9 +42,17 @@ def test_the_loop_over_batches_never_waits_for_the_device(gpu, statistic, sample
 
 
 def test_the_batch_follows_free_memory(gpu):
-    for gpu.free, batch in [(320_000, 10), (3_200_000, 100)]:
+    for gpu.free, batch in [(640_000, 10), (6_400_000, 100)]:
         bk.bootstrap(device(normal(1000)), "mean", n_resamples=200, rng=1)
         assert gpu.launches[-1] == ("sums", batch)
+
+
+def test_a_sampler_without_a_kernel_gets_smaller_batches(gpu):
+    x, sizes = device(normal(1000)), {}
+    for sampler in (bk.Ordinary(), bk.Balanced(), bk.Stationary(3), bk.Poisson()):
+        recipe = bk.bootstrap(x, "mean", sampler=sampler, n_resamples=600, rng=1).fit.recipe
+        sizes[type(sampler).__name__] = recipe.be.batch_size(recipe.loop())
+    assert sizes == {"Ordinary": 524, "Balanced": 32, "Stationary": 32, "Poisson": 32}
 
 
 def test_the_current_device_is_respected(gpu):

@@ -69,6 +69,7 @@ static int run(unsigned blocks, unsigned threads, unsigned shared) {
 // NumPy's name for each parameter's type, with a star for an array.
 static const char *name_of(int) { return "int32 "; }
 static const char *name_of(u32) { return "uint32 "; }
+static const char *name_of(const bool *) { return "bool* "; }
 static const char *name_of(const int *) { return "int32* "; }
 static const char *name_of(const i64 *) { return "int64* "; }
 static const char *name_of(const double *) { return "float64* "; }
@@ -99,3 +100,6 @@ template <class... A> static void bind(void (*kernel)(A...), void **values) {
 EXPORT(counts_shared)
 EXPORT(counts_global)
 EXPORT(sums)
+EXPORT(omissions)
+EXPORT(crossing)
+EXPORT(concordance)

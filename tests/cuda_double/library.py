@@ -13,6 +13,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import scipy.special
 
 from .array import GPU, Device, ndarray, on_device, unwrap, wrap
 from .kernels import RawModule
@@ -76,7 +77,7 @@ def modules():
     """What to put into `sys.modules`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the missing driver
-        real = importlib.import_module("cupy")
+        real, special = map(importlib.import_module, ("cupy", "cupyx.scipy.special"))
         cupy, linalg, fft = (
             _mirror(theirs.__name__, theirs, ours)
             for theirs, ours in [(real, np), (real.linalg, np.linalg), (real.fft, np.fft)]
@@ -95,6 +96,7 @@ def modules():
         get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
     )
     found = {"cupy": cupy, "cupy.linalg": linalg, "cupy.fft": fft}
+    found["cupyx.scipy.special"] = _mirror("special", special, scipy.special)
     importlib.import_module("array_api_compat.common")
     with mock.patch.dict(sys.modules, found):
         for name in [name for name in sys.modules if name.startswith("array_api_compat.cupy")]:

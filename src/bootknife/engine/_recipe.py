@@ -78,6 +78,7 @@ class Recipe(FieldsOnly):
             total=total,
             workers=running.workers or (1 if estimator.serial or self.sampler.user_code else None),
             paced=estimator.paced,
+            kernel=self.sampler.kernel,
         )
 
     def body(self, fn: Callable[[list[Draws]], Array]) -> Callable[[Array], Array]:

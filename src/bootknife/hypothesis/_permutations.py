@@ -54,7 +54,7 @@ class Relabel(Permutation):
     """Every sample holds all the rows, and a permutation is a 0/1 weight for each."""
 
     piles: tuple[tuple[int, ...], ...] = ()  # each sample's rows, for each stratum
-    cost = 2
+    cost, kernel = 2, "subset"
 
     @classmethod
     def of(cls, sample: Sample, strata: list[list[Any] | None]) -> tuple[Sample, Permutation]:

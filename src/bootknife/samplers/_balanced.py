@@ -65,7 +65,7 @@ class Balanced(Sampler):
 
     extends = False
     controlled = True
-    cost = 1
+    cost, kernel = 1, "balanced_counts"
 
     @property
     def intervals(self) -> tuple[str, ...]:

@@ -57,6 +57,7 @@ class Sampler:
     controlled = False  # it has `controls`
     enumerates = False  # its resamples have probabilities, and no Monte Carlo error
     cost = 8  # floats of scratch space for each row of each resample
+    kernel: str | None = None  # the tuned kernel that `cost` assumes
 
     @property
     def intervals(self) -> tuple[str, ...]:

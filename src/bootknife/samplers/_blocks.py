@@ -135,7 +135,7 @@ class Stationary(_Blocks):
     """
 
     stationary = True
-    cost = 1
+    cost, kernel = 1, "stationary_counts"
 
     def __post_init__(self) -> None:
         length = 1 if self.length is None else self.length

@@ -67,7 +67,7 @@ class Poisson(_Keyed):
     True
     """
 
-    cost = 1
+    cost, kernel = 1, "poisson_counts"
     remedy = ". A Poisson resample of a small sample can also be empty, as a Bayesian one cannot"
 
     @property

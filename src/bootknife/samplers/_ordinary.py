@@ -108,7 +108,7 @@ class Subsample(Sampler):
 
     size: int
     limitation = "a smaller resample has another bias and skewness than the sample"
-    cost = 2
+    cost, kernel = 2, "subset"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", whole_number("size", self.size))

@@ -50,7 +50,15 @@ def weighted_sums(
     features = be.xp.concat([own for own, _ in each])
     draw = sampler.prepare(samples[0], part, Key(be, words, p), count)
     least = min(4 * features.shape[0], 64) if sampler.cost == 1 else 1
-    loop = Loop(count, part.design.n, sampler.cost, how.batch, least, workers=how.workers)
+    loop = Loop(
+        count,
+        part.design.n,
+        sampler.cost,
+        how.batch,
+        least,
+        workers=how.workers,
+        kernel=sampler.kernel,
+    )
     sums = be.map_batches(lambda b: draw(b).sums(features), loop)
     sums = be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums])
     ends = itertools.accumulate(own.shape[0] for own, _ in each)

@@ -1,0 +1,132 @@
+"""The fused CUDA kernels, for any backend whose arrays are on a GPU. CuPy compiles them.
+
+One returns None where its portable twin should run instead.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import importlib.resources
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._base import Array, Backend, Loop
+
+# These two match the kernels' source.
+THREADS = 256
+MOST_FEATURES = 8
+SHARED_UNITS = 48 * 1024 // 4  # counts that fit in the shared memory that every block may have
+_TILE = 64 * THREADS  # draws for each block
+_MOST_BLOCKS = 2**31 - 1
+_PORTABLE_COST = 16  # floats for each draw of a sampler whose kernel exists only for the CPU
+OPTIONS = ("--std=c++17",)
+FLOATS = 1 << 27  # in one batch. Temporaries take as many again.
+
+
+def source() -> str:
+    return importlib.resources.files(__package__).joinpath("_kernels.cu").read_text()
+
+
+@functools.cache
+def _module(cupy: Any) -> Any:
+    return cupy.RawModule(code=source(), options=OPTIONS)
+
+
+def launch(name: str, blocks: int, arguments: tuple[Any, ...], shared: int) -> None:
+    """On CuPy's current device and stream."""
+    function = _module(importlib.import_module("cupy")).get_function(name)
+    function((blocks,), (THREADS,), arguments, shared_mem=shared)
+
+
+class Kernels:
+    def __init__(self, be: Backend, launcher: Callable[..., None] = launch) -> None:
+        self.be, self.launcher = be, launcher
+
+    def named(self, name: str) -> Callable[..., Any] | None:
+        return getattr(self, name, None)
+
+    def fitting(self, loop: Loop, floats: int) -> int:
+        """How many resamples of the loop fit in `floats`."""
+        portable = loop.kernel is not None and self.named(loop.kernel) is None
+        return floats // (loop.width * max(loop.cost, _PORTABLE_COST * portable))
+
+    def _launch(self, name: str, blocks: int, *arguments: Any, shared: int = 0) -> None:
+        self.launcher(name, blocks, arguments, shared)
+
+    def _ints(self, *arrays: Array) -> list[Array]:
+        return [self.be.contiguous(self.be.asarray(x, self.be.index)) for x in arrays]
+
+    def _request(self, draw: Any) -> tuple[Any, ...]:
+        omits = draw.omitted is not None
+        key, b, omitted = self._ints(draw.key, draw.b, draw.omitted if omits else draw.b)
+        units, slots = self._ints(draw.units, draw.slots)
+        flags = np.int32(omits), np.int32(draw.wide)
+        strata = np.int32(draw.units.size - 1)
+        return key, np.uint32(draw.purpose), b, units, slots, strata, omitted, *flags
+
+    def omissions(self, key: Array, purpose: int, b: Array, units: Array, rounds: int) -> Array:
+        batch, strata = b.shape[0], units.size - 1
+        out, (key, b, units) = (
+            self.be.full((batch, strata), 0, self.be.index),
+            self._ints(key, b, units),
+        )
+        sizes = np.int32(batch), np.int32(strata), np.int32(rounds)
+        blocks = -(-batch * strata // THREADS)
+        self._launch("omissions", blocks, key, np.uint32(purpose), b, units, *sizes, out)
+        return out
+
+    def multinomial_counts(self, draw: Any) -> Array:
+        batch, n, tiles = draw.b.shape[0], int(draw.units[-1]), -(-int(draw.slots[-1]) // _TILE)
+        out, request = self.be.full((batch, n), 0, self.be.xp.int32), self._request(draw)
+        if n <= SHARED_UNITS:
+            self._launch("counts_shared", batch, *request, out, shared=4 * n)
+        else:
+            self._launch("counts_global", batch * tiles, *request, np.int32(tiles), out)
+        return out
+
+    def multinomial_sums(self, draw: Any, features: Array) -> Array:
+        be, batch, k, groups = self.be, draw.b.shape[0], features.shape[0], draw.nesting.size - 1
+        tiles = -(-int(np.diff(draw.slots[draw.nesting]).max()) // _TILE)
+        if k > MOST_FEATURES or _idle(draw.slots[-1], groups):
+            return None
+        if batch * groups * tiles > _MOST_BLOCKS:
+            return None
+        out = be.full((batch, groups, tiles, k), 0.0)
+        where = np.int32(tiles), *self._ints(draw.nesting), np.int32(groups)
+        what = be.contiguous(be.floats(features).T), np.int32(k), out
+        self._launch("sums", batch * groups * tiles, *self._request(draw), *where, *what)
+        return be.xp.sum(out, axis=2)
+
+    def _over_groups(self, name: str, counts: Array, bounds: Array, *rest: Any) -> bool:
+        """Launch a block for each group of each resample, if that suits the counts."""
+        groups = bounds.size - 1
+        if counts.dtype != self.be.xp.int32 or _idle(bounds[-1], groups):
+            return False
+        arguments = self.be.contiguous(counts), *self._ints(bounds), np.int32(groups), *rest
+        self._launch(name, counts.shape[0] * groups, *arguments)
+        return True
+
+    def crossing(
+        self, counts: Array, order: Array, rank: Array, bounds: Array, levels: Array
+    ) -> Array:
+        out = self.be.full((*levels.shape, 3), 0, self.be.index)
+        rest = order, rank, self.be.contiguous(levels), np.int32(levels.shape[2]), out
+        if not self._over_groups("crossing", counts, bounds, *rest):
+            return None
+        return out[..., 0], self.be.floats(out[..., 1]), self.be.floats(out[..., 2])
+
+    def concordance(
+        self, counts: Array, order: Array, positive: Array, closes: Array, bounds: Array
+    ) -> Array:
+        out = self.be.full((counts.shape[0], bounds.size - 1, 3), 0.0)
+        if not self._over_groups("concordance", counts, bounds, order, positive, closes, out):
+            return None
+        return self.be.xp.moveaxis(out, -1, 0)
+
+
+def _idle(rows: int, groups: int) -> bool:
+    """Whether a block for each group would leave most of its threads idle."""
+    return groups > 1 and rows < groups * THREADS
