@@ -3,6 +3,7 @@
 from ._base import Array, Backend, Loop
 from ._lookup import HOST, backend_for, backend_of, import_extra, is_array, is_dask, is_jax
 from ._pytree import pytree, register_pytrees
+from ._threads import imported
 
 __all__ = [
     "HOST",
@@ -12,6 +13,7 @@ __all__ = [
     "backend_for",
     "backend_of",
     "import_extra",
+    "imported",
     "is_array",
     "is_dask",
     "is_jax",

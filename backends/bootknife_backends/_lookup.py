@@ -10,6 +10,7 @@ import numpy as np
 from ._base import Backend
 from ._numpy import NumpyBackend
 from ._pytree import register_pytrees
+from ._threads import imported
 
 HOST = NumpyBackend()
 
@@ -45,9 +46,8 @@ def backend_of(x: Any) -> Backend:
 
         register_pytrees()
         return JaxBackend()
-    import array_api_compat
-
-    return backend_for(array_api_compat.array_namespace(x), array_api_compat.device(x))
+    compat = imported("array_api_compat")
+    return backend_for(compat.array_namespace(x), compat.device(x))
 
 
 def backend_for(xp: Any, device: Any = None) -> Backend:
@@ -59,7 +59,7 @@ def backend_for(xp: Any, device: Any = None) -> Backend:
     if library == "torch":
         from ._torch import TorchBackend
 
-        return TorchBackend(importlib.import_module("array_api_compat.torch"), device)
+        return TorchBackend(imported("array_api_compat.torch"), device)
     if library == "cupy":
         from ._cupy import CupyBackend
 
@@ -70,7 +70,7 @@ def backend_for(xp: Any, device: Any = None) -> Backend:
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
-        return importlib.import_module(module)
+        return imported(module)
     except ImportError as error:
         raise ImportError(
             f"This needs {module.partition('.')[0]}, which is not installed. "

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import builtins
-import contextlib
 import contextvars
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -30,10 +29,11 @@ _large: contextvars.ContextVar[bool | None] = contextvars.ContextVar("large", de
 @functools.cache
 def _kernels() -> Any:
     try:
-        from . import _numba
-    except ImportError:
+        if _threads.imported("numba").config.DISABLE_JIT:
+            return None
+        return _threads.imported(f"{__package__}._numba")
+    except Exception:  # Numba is missing or broken, and the portable code gives the same answers
         return None
-    return _numba
 
 
 class NumpyBackend(Backend):
@@ -101,19 +101,13 @@ class NumpyBackend(Backend):
         return np.add.reduceat(x, np.flatnonzero(np.diff(owner, prepend=-1)), axis=0)
 
     def ndtr(self, z: Array) -> Array:
-        from scipy.special import ndtr
-
-        return ndtr(z)
+        return _threads.imported("scipy.special").ndtr(z)
 
     def ndtri(self, p: Array) -> Array:
-        from scipy.special import ndtri
-
-        return ndtri(p)
+        return _threads.imported("scipy.special").ndtri(p)
 
     def t_quantile(self, p: Array, dof: Array) -> Array:
-        from scipy.special import stdtrit
-
-        return stdtrit(dof, p)
+        return _threads.imported("scipy.special").stdtrit(dof, p)
 
     def kernel(self, name: str) -> Callable[..., Any] | None:
         # Kernels with whole-number results also serve small jobs, once enough of those have
@@ -135,22 +129,17 @@ class NumpyBackend(Backend):
             return size - size % 4 if size > 4 else size
         return super()._fitting(loop)
 
-    @contextlib.contextmanager
-    def _running(self, loop: Loop) -> Iterator[None]:
+    def _running(self, loop: Loop, job: Callable[[], Array]) -> Array:
         large, outermost = self._is_large(loop), _large.get() is None
         self.spent += loop.count * loop.width + _CALL
-        token = _large.set(large)
-        try:
-            if outermost and (large or (loop.workers or 1) > 1):
-                # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
-                # every batch gets fresh pages, whose faults can take longer than the arithmetic.
-                np.empty(_REUSED, np.uint8)
-                with _threads.single_threaded_blas():
-                    yield
-            else:
-                yield
-        finally:
-            _large.reset(token)
+        if outermost and (large or (loop.workers or 1) > 1):
+            # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
+            # every batch gets fresh pages, whose faults can take longer than the arithmetic.
+            np.empty(_REUSED, np.uint8)
+            job = functools.partial(_threads.with_single_threaded_blas, job)
+        context = contextvars.copy_context()  # so that Ctrl-C cannot leave the setting behind
+        context.run(_large.set, large)
+        return context.run(job)
 
     def _workers(self, loop: Loop, size: int) -> int:
         if _large.get() is not None:
@@ -164,8 +153,7 @@ class NumpyBackend(Backend):
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         most = self.batch_size(loop)
         if most == loop.count and not (loop.paced or loop.tick):
-            with self._running(loop):
-                return fn(np.arange(start, start + most))
+            return self._running(loop, lambda: fn(np.arange(start, start + most)))
         workers = self._workers(loop, most)
         size = 1 if loop.paced and loop.batch is None else most
         lock, taken, out = threading.Lock(), 0, None
@@ -189,13 +177,11 @@ class NumpyBackend(Backend):
             out[first:stop] = values
             return True
 
-        with self._running(loop):
-            _threads.share(work, min(workers, -(-loop.count // size)))
+        self._running(loop, lambda: _threads.share(work, min(workers, -(-loop.count // size))))
         return out
 
     def sum_batches(self, fn: Callable[[Array], Array], loop: Loop) -> Array:
-        with self._running(loop):
-            return super().sum_batches(fn, loop)
+        return self._running(loop, functools.partial(super().sum_batches, fn, loop))
 
 
 def _host() -> Backend:

@@ -1,5 +1,6 @@
 """Mark dataclasses as JAX pytrees without importing JAX."""
 
+import contextlib
 import dataclasses
 import sys
 import threading
@@ -31,5 +32,6 @@ def register_pytrees() -> None:
         while _pending:
             cls, arrays = _pending[-1]
             fixed = [f.name for f in dataclasses.fields(cls) if f.name not in arrays]
-            jax.tree_util.register_dataclass(cls, list(arrays), fixed)
+            with contextlib.suppress(ValueError):  # Ctrl-C may have come just after it was done
+                jax.tree_util.register_dataclass(cls, list(arrays), fixed)
             _pending.pop()

@@ -3,26 +3,58 @@
 Numba's own threading layers can abort under `fork` or concurrent callers, so they are not used.
 """
 
-import contextlib
+import concurrent.futures
 import contextvars
 import functools
+import importlib
 import os
+import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _lock = threading.Lock()
-_users = 0
-_limiter: Any = None
+_users: set[object] = set()
+_imported: set[str] = set()
 
 
 def _after_fork() -> None:
-    global _lock, _users
-    _lock, _users = threading.Lock(), 0
+    global _lock
+    _lock = threading.Lock()
+    _users.clear()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+def uninterrupted(fn: Callable[..., T], *arguments: Any) -> T:
+    """Call `fn` in a thread of its own, which Ctrl-C leaves to finish.
+
+    An import or a compilation that stops halfway breaks its library for the whole process.
+    """
+    outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(fn(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    if threading.current_thread() is not threading.main_thread():
+        return fn(*arguments)
+    threading.Thread(target=call).start()
+    return outcome.result()
+
+
+def imported(module: str) -> Any:
+    """A module that is loaded on first use."""
+    if module not in _imported or sys.modules.get(module) is None:
+        uninterrupted(importlib.import_module, module)
+        _imported.add(module)
+    return sys.modules[module]
 
 
 def cores() -> int:
@@ -32,27 +64,30 @@ def cores() -> int:
 
 
 @functools.cache
-def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
+def _blas() -> list[Any]:
+    controller = imported("threadpoolctl").ThreadpoolController()
+    return controller.select(user_api="blas").lib_controllers
 
-    return ThreadpoolController()
+
+_blas_threads: dict[Any, int] = {}  # the settings to restore
 
 
-@contextlib.contextmanager
-def single_threaded_blas() -> Iterator[None]:
+def with_single_threaded_blas(fn: Callable[[], T]) -> T:
     """Keep BLAS's threads from fighting ours. The last caller out restores the setting."""
-    global _users, _limiter
-    with _lock:
-        if _users == 0:
-            _limiter = _controller().limit(limits=1, user_api="blas")
-        _users += 1
+    me, libraries = object(), _blas()
     try:
-        yield
-    finally:
         with _lock:
-            _users -= 1
-            if _users == 0:
-                _limiter.restore_original_limits()
+            _users.add(me)
+            for library in libraries:
+                _blas_threads.setdefault(library, library.num_threads)
+                library.set_num_threads(1)
+        return fn()
+    finally:
+        _users.discard(me)
+        with _lock:
+            for library in () if _users else list(_blas_threads):
+                library.set_num_threads(_blas_threads[library])
+                del _blas_threads[library]
 
 
 def share(work: Callable[[], bool], workers: int) -> None:
@@ -73,11 +108,14 @@ def share(work: Callable[[], bool], workers: int) -> None:
         threading.Thread(target=contextvars.copy_context().run, args=(drain,), daemon=True)
         for _ in range(workers - 1)
     ]
-    for thread in helpers:
-        thread.start()
-    drain()
-    if not (errors and isinstance(errors[0], KeyboardInterrupt)):
+    try:
         for thread in helpers:
-            thread.join()
+            thread.start()
+        drain()
+        if not (errors and isinstance(errors[0], KeyboardInterrupt)):
+            for thread in helpers:
+                thread.join()
+    except BaseException as error:
+        errors.insert(0, error)
     if errors:
         raise errors[0]

@@ -1,6 +1,7 @@
 """Errors, warnings, and the status that stands in for them under a trace."""
 
 import enum
+import math
 import numbers
 import os
 import warnings
@@ -10,6 +11,8 @@ from typing import Any
 from bootknife_backends import Array, Backend
 
 ALTERNATIVES = ("two-sided", "less", "greater")
+_LIMITS = {"n_resamples": 10**8, "n_inner": 10**6}
+_MOST_VALUES = 1 << 33
 
 
 class BootknifeWarning(UserWarning):
@@ -61,9 +64,29 @@ def require(be: Backend, ok: Array, flag: Status, message: str | Callable[[], st
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if not (float(value) >= least and float(value).is_integer()):
+    number: Any = value
+    if not (least <= number < math.inf and number % 1 == 0):
         raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
-    return int(value)  # type: ignore[call-overload]
+    return within_limit(name, int(number))
+
+
+def within_limit(name: str, value: int) -> int:
+    if value > _LIMITS.get(name, value):
+        raise ValueError(
+            f"{name}={value:,} is above the limit of {_LIMITS[name]:,}. Use fewer: the Monte "
+            "Carlo error is negligible long before."
+        )
+    return value
+
+
+def require_room(n_resamples: int, each: int, what: str) -> None:
+    """Refuse a job whose output, `each` values for every resample, no memory would hold."""
+    if n_resamples * each > _MOST_VALUES:
+        raise ValueError(
+            f"n_resamples={n_resamples:,} with {each:,} {what} each would take "
+            f"{n_resamples * each / 2**27:,.0f} GiB, and the limit is {_MOST_VALUES >> 27} GiB. "
+            f"Use n_resamples={_MOST_VALUES // each:,} or fewer, or split the job."
+        )
 
 
 def optional_number(name: str, value: Any) -> int | None:

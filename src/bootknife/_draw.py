@@ -9,7 +9,7 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Loop, backend_for, backend_of, is_jax
 
-from ._checks import optional_number, whole_number
+from ._checks import optional_number, require_room, whole_number
 from .data._inputs import Independent
 from .data._part import Reading
 from .data._read import read_sample
@@ -76,6 +76,7 @@ def _draw(
             raise ValueError(
                 f"only={only} is not below n_resamples={total}. Resamples count from 0."
             )
+    require_room(len(span), sample.n_rows, "units")
     sample = replace(sample, parts=tuple(part.with_arrays((), ()) for part in sample.parts))
     words = key_words(be, 0 if sampler.enumerates else rng, be.tracing())
     found = be.run(_drawn, sample, words, sampler=sampler, total=total, span=span, indices=indices)

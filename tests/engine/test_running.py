@@ -26,7 +26,7 @@ def python(script, **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=90,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
@@ -177,7 +177,8 @@ def test_a_large_job_is_tuned_and_the_same_without_numba_or_its_cache():
     def refuse(*args, **kwargs):
         raise PermissionError("read-only file system")
     tempfile.TemporaryFile = refuse
-    print(job(), type(sys.modules["bootknife_backends._numba._draws"].multinomial._cache).__name__)
+    found, kernel = job(), sys.modules["bootknife_backends._numba._draws"].multinomial
+    print(found, type(kernel.compiled._cache).__name__)
     """
     ).split()
     assert tuned[1] == "True" and read_only == [tuned[0], "NullCache"]
@@ -192,3 +193,33 @@ def test_a_small_job_loads_no_heavy_library():
     print({heavy} & set(sys.modules))
     """
     assert python(script) == "set()"
+
+
+def test_a_damaged_cache_or_a_disabled_numba_does_not_stop_a_job(tmp_path):
+    script, cache = LARGE_JOB + "    print(job())", {"NUMBA_CACHE_DIR": str(tmp_path)}
+    expected, files = python(script, **cache), list(tmp_path.rglob("*.nb[ic]"))
+    for file in files:
+        file.write_bytes(file.read_bytes()[:100])
+    assert files and python(script, **cache) == expected
+    assert float(python(script, NUMBA_DISABLE_JIT="1")) == pytest.approx(float(expected), 1e-12)
+
+
+def test_ctrl_c_while_libraries_load_and_kernels_compile_leaves_them_usable(tmp_path):
+    script = """
+    import signal, threadpoolctl, numpy.random  # whose own import swallows an interrupt
+    blas = lambda: {p["filepath"]: p["num_threads"] for p in threadpoolctl.threadpool_info()}
+    before, interrupts = blas(), 0
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    for delay in np.geomspace(1e-3, 0.2, 25):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, delay)
+            for _ in range(1000):
+                bk.bootstrap(np.arange(4000.0), "mean", rng=1).interval()
+        except KeyboardInterrupt:
+            interrupts += 1
+    tuned = job() and "bootknife_backends._numba" in sys.modules
+    print(interrupts, tuned, before.items() <= blas().items(), job())
+    """
+    *state, found = python(LARGE_JOB + script, NUMBA_CACHE_DIR=str(tmp_path)).split()
+    expected = bk.bootstrap(np.arange(4000.0) ** 2, "mean", rng=1).standard_error
+    assert state == ["25", "True", "True"] and float(found) == pytest.approx(expected, 1e-12)

@@ -8,7 +8,7 @@ touch this one.
 import numpy as np
 
 from .._base import Array
-from ._jit import inline, kernel
+from ._jit import inline, kernel, uncached
 from ._lanes import WIDTH, lanes, mulhi, philox, philox_unordered, prefetch, store, where
 
 U, U32 = np.uint64, np.uint32
@@ -31,7 +31,7 @@ def _philox(c0: Array, c1: Array, c2: Array, key: Array) -> Array:
     return c0, c1, c2, c3
 
 
-@kernel
+@uncached
 def fill_words(out: Array, first: int, count: int, b: int, extra: int, key: Array) -> None:
     """Resample `b`'s words from position `first`, a multiple of 4. `out` needs spare room."""
     for at in range(0, count, WIDTH):

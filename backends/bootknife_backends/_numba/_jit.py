@@ -1,9 +1,13 @@
 """Compile a kernel on first use, and keep it on disk where that is possible."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+
+from .._threads import uninterrupted
 
 _OPTIONS = {
     "nogil": True,
@@ -13,11 +17,41 @@ _OPTIONS = {
 }
 
 
+def uncached(fn: Callable[..., Any]) -> Any:
+    """For a function that kernels call. It is cached as a part of each."""
+    return numba.njit(**_OPTIONS)(fn)
+
+
+class Kernel:
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = fn
+        self.ready: set[tuple[Any, ...]] = set()  # the kinds of arguments that have run
+        try:
+            self.compiled = numba.njit(cache=True, **_OPTIONS)(fn)
+        except (RuntimeError, OSError):  # no directory can be written
+            self.compiled = uncached(fn)
+
+    def __call__(self, *arguments: Any) -> None:
+        kinds = tuple(
+            (x.dtype, x.ndim, x.flags.num) if type(x) is np.ndarray else type(x) for x in arguments
+        )
+        if kinds not in self.ready:
+            uninterrupted(self._compile, tuple(map(numba.typeof, arguments)))
+            self.ready.add(kinds)
+        self.compiled(*arguments)
+
+    def _compile(self, types: tuple[Any, ...]) -> None:
+        try:
+            self.compiled.compile(types)
+        except Exception:  # the cache is damaged, or its disk is full
+            with contextlib.suppress(Exception):
+                numba.njit(cache=True, **_OPTIONS)(self.fn).recompile()  # empties it
+            self.compiled = uncached(self.fn)
+            self.compiled.compile(types)
+
+
 def kernel(fn: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(fn)
-    except RuntimeError:  # no directory can be written
-        return numba.njit(**_OPTIONS)(fn)
+    return Kernel(fn)
 
 
 def inline(fn: Callable[..., Any]) -> Any:

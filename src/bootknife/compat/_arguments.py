@@ -10,6 +10,7 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
+from .._checks import within_limit
 from ..data._inputs import Independent
 from ..data._read import find_backend
 
@@ -18,7 +19,7 @@ def whole(name: str, value: Any, least: int | None = None) -> int:
     if int(value) != value or (least is not None and value < least):
         start = "" if least is None else f" from {least} up"
         raise ValueError(f"{name}={value!r} cannot be used. Give a whole number{start}.")
-    return int(value)
+    return within_limit(name, int(value))
 
 
 def read_samples(data: Any, axis: int) -> tuple[Backend, list[Array]]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, Loop
 
-from .._checks import ALTERNATIVES, choice
+from .._checks import ALTERNATIVES, choice, within_limit
 from ..data._segments import Segments
 from ..draws._key import Key, key_words
 from ..hypothesis._arrangements import arranger, count_arrangements
@@ -64,6 +64,7 @@ def _null(
     total = count_arrangements(piles, min(limit, 2**31))
     if total is None and math.isinf(limit):
         raise ValueError("n_resamples=inf asks for more than 2**31 permutations. Give a number.")
+    within_limit("n_resamples", total or 0)
     strata = Segments(be, [sum(sizes) for sizes in piles])
     arrange = arranger(Key(be, key_words(be, seed)), strata, piles if total else None)
 

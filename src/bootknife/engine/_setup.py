@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
-from .._checks import Status, choice, optional_number, require, warn
+from .._checks import Status, choice, optional_number, require, require_room, warn
 from ..data._part import Reading
 from ..data._read import NAN_POLICIES, Loaded, find_backend, read_sample
 from ..data._sample import Sample
@@ -95,6 +96,7 @@ def set_up(
     found, status = be.run(start, recipe), loaded.status
     if nan_policy != "propagate":
         status = status | check_estimate(be, found.estimate, statistic)
+    require_room(recipe.n_resamples, math.prod(found.estimate.shape), "values")
     layout = Layout(
         str(statistic),
         tuple(found.estimate.shape[1:]),

@@ -15,6 +15,7 @@ from ..draws._key import Key
 from ..draws._permutations import shuffle
 
 Piles = Sequence[Sequence[int]]  # the sizes of the piles, for each stratum
+_MOST_LISTED, _MOST_ENTRIES = 20_000_000, 500_000_000
 
 
 def count_arrangements(piles: Piles, limit: float) -> int | None:
@@ -41,6 +42,20 @@ def _deals(units: tuple[int, ...], sizes: Sequence[int]) -> Iterator[tuple[int, 
             yield first + rest
 
 
+def _listed(sizes: Sequence[int]) -> Array:
+    """Every deal of one stratum: (deals, units)."""
+    n = sum(sizes)
+    count = count_arrangements([sizes], min(_MOST_LISTED, _MOST_ENTRIES // n))
+    if count is None:
+        raise ValueError(
+            f"n_resamples is large enough to list every arrangement of {n:,} rows, but the limit "
+            f"is {_MOST_LISTED:,} arrangements, or {_MOST_ENTRIES:,} rows in all of them together. "
+            "Use a smaller n_resamples, for a Monte Carlo test."
+        )
+    units = itertools.chain.from_iterable(_deals(tuple(range(n)), sizes))
+    return np.fromiter(units, np.int32, count * n).reshape(count, n)
+
+
 def arranger(key: Key, strata: Segments, piles: Piles | None) -> Callable[[Array], Array]:
     """From resample numbers to each stratum's units, pile after pile.
 
@@ -49,10 +64,7 @@ def arranger(key: Key, strata: Segments, piles: Piles | None) -> Callable[[Array
     if piles is None:
         return lambda b: shuffle(key, b, strata)
     be = key.be
-    tables = {
-        sizes: np.array(list(_deals(tuple(range(sum(sizes))), sizes)))
-        for sizes in set(map(tuple, piles))
-    }
+    tables = {sizes: _listed(sizes) for sizes in set(map(tuple, piles))}
     counts = [len(tables[tuple(sizes)]) for sizes in piles]
     # One flat table. The resample's number has a digit for each stratum.
     offsets = dict(zip(tables, np.cumsum([0, *(t.size for t in tables.values())]), strict=False))

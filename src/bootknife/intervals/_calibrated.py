@@ -15,6 +15,7 @@ from ..engine._inner import over_chunks, over_inner, require_inner
 from ._base import TOO_FEW, Rule
 from ._pivot import ZERO_ERRORS, Pivot
 
+_MOST_INNER = 10**8
 _BEYOND = (
     "The calibrated level lies beyond the replicates, and the most extreme one was used, so the "
     'interval is too narrow. Raise n_inner and n_resamples, or use root="studentized".'
@@ -47,6 +48,11 @@ class Calibrated(Rule):
         self.count = (
             (999, 99)[depth - 1] if n_inner is None else whole_number("n_inner", n_inner, 2)
         )
+        if self.count**depth > _MOST_INNER:
+            raise ValueError(
+                f"n_inner={self.count:,} at depth=2 gives each resample {self.count**2:,} inner "
+                f"ones, and the limit is {_MOST_INNER:,}. Use n_inner=10,000 or fewer."
+            )
         self.recipe = recipe = fit.data('method="calibrated"')
         require_inner(recipe, 'method="calibrated"', "Use the default method")
         self.pivot, self.margin = None, fit.distribution.tolerance(fit.estimate)

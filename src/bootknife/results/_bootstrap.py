@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
 from .. import intervals
-from .._checks import ALTERNATIVES, choice, tail_levels, warn, whole_number
+from .._checks import (
+    ALTERNATIVES,
+    choice,
+    require_room,
+    tail_levels,
+    warn,
+    whole_number,
+    within_limit,
+)
 from ..data._columns import read_column
 from ..diagnostics._bias import improved_bias, iterated_bias
 from ..diagnostics._jackknife_after import jackknife_after
@@ -275,7 +284,9 @@ class BootstrapResult(Result):
                 f"sampler {self.sampler} plans all its resamples together, so none can be added. "
                 "Run it again with a larger n_resamples, or use bk.Bootknife()."
             )
-        total = self.sampler.count(old.sample, old.n_resamples + n_resamples)
+        total = within_limit("n_resamples", old.n_resamples + n_resamples)
+        total = self.sampler.count(old.sample, total)
+        require_room(total, math.prod(self.fit.estimate.shape), "values")
         recipe = replace(old, n_resamples=total)
         values = run_resamples(recipe, old.n_resamples, executor)
         more = make_fit(recipe, self.fit.estimate, values, self.fit.status * 0)

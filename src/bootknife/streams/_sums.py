@@ -12,6 +12,7 @@ import numpy as np
 
 from bootknife_backends import Array, Backend, Loop
 
+from .._checks import require_room
 from ..data._design import Design
 from ..data._labels import sort_levels
 from ..data._sample import Part, Sample
@@ -48,6 +49,7 @@ def weighted_sums(
     be, part = samples[0].be, samples[0].parts[0]
     each = [features_about(*pair, None) for pair in zip(statistics, samples, strict=True)]
     features = be.xp.concat([own for own, _ in each])
+    require_room(count, part.rows.count * features.shape[0], "sums")
     draw = sampler.prepare(samples[0], part, Key(be, words, p), count)
     least = min(4 * features.shape[0], 64) if sampler.cost == 1 else 1
     loop = Loop(
