@@ -49,10 +49,19 @@ def uninterrupted(fn: Callable[..., T], *arguments: Any) -> T:
     return outcome.result()
 
 
+def _import(module: str) -> None:
+    importlib.import_module(module)
+    # An earlier import that failed halfway leaves submodules that their new parents lack.
+    for name, child in list(sys.modules.items()):
+        parent, _, own = name.rpartition(".")
+        if name.startswith(f"{module}.") and child and sys.modules.get(parent):
+            vars(sys.modules[parent]).setdefault(own, child)
+
+
 def imported(module: str) -> Any:
     """A module that is loaded on first use."""
     if module not in _imported or sys.modules.get(module) is None:
-        uninterrupted(importlib.import_module, module)
+        uninterrupted(_import, module)
         _imported.add(module)
     return sys.modules[module]
 

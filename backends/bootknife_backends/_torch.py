@@ -61,7 +61,7 @@ class TorchBackend(Backend):
         return self.device.type != "meta"
 
     def to_host(self, x: Array) -> Array:
-        return x.detach().cpu().numpy()
+        return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
     def count(self, index: Array, size: int) -> Array:
         out = self.full((index.shape[0], size), 0, self.index)
