@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import tracemalloc
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -46,6 +47,26 @@ def normal(*shape, seed=0):
 
 def skewed(*shape, seed=0):
     return np.random.default_rng(seed).exponential(size=shape)
+
+
+def boot(data, statistic="mean", n_resamples=199, **options):
+    return bk.bootstrap(data, statistic, n_resamples=n_resamples, **{"rng": 1} | options)
+
+
+def stream(statistic, *chunks, **options):
+    found = bk.Accumulator(statistic, **{"n_resamples": 199, "rng": 1} | options)
+    for chunk in chunks:
+        found.update(chunk)
+    return found.result()
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def floats(text):

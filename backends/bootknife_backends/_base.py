@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import contextlib
 import importlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -273,8 +274,19 @@ class Backend:
         """The library's own source of random numbers, seeded by two words."""
         return np.random.default_rng([int(words[0]), int(words[1])])
 
-    def can_trace(self, fn: Callable[..., Any], *arrays: Any) -> bool:
-        return True
+    def fingerprint(self, fn: Callable[..., Any], *arrays: Any) -> str | None:
+        """What `fn` would compile to now, in short. None if it cannot be traced."""
+        return ""
+
+    def notice(self, arrays: Iterable[Array]) -> None:
+        """Make sure that no compiled code holds these NumPy arrays as they once were."""
+
+    def forget(self) -> None:
+        """Drop all that has been compiled."""
+
+    def untraced(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which operations on known values are run, even inside a trace."""
+        return contextlib.nullcontext()
 
     def eager(self) -> Backend:
         """This backend without compilation, for functions that cannot be traced."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -107,3 +108,14 @@ def sum_by_key(items: list[Any], width: int) -> list[Any]:
 def compute(items: list[Any], client: Any) -> tuple[Any, ...]:
     """On the client given, or the default one, or else Dask's local threads."""
     return dask.compute(*items, scheduler=client)
+
+
+def if_running(client: Any) -> Any:
+    """`client`, or None once it has been closed."""
+    return client if getattr(client, "status", "running") == "running" else None
+
+
+def lives_on_cluster(collections: Sequence[Any]) -> bool:
+    """Whether any of them is held in the memory of a client's workers."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and bool(distributed.futures_of([*filter(is_dask, collections)]))

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import gc
+import hashlib
+import uuid
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +20,7 @@ from ._base import Array, Backend, Loop
 
 T = TypeVar("T")
 _BLOCK = 4096
+_noticed: dict[int, int] = {}  # a hash of each array, by its id
 
 
 @functools.cache
@@ -200,12 +205,33 @@ class JaxBackend(Backend):
     def generator(self, words: Array) -> Any:
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def can_trace(self, fn: Callable[..., Any], *arrays: Any) -> bool:
+    def fingerprint(self, fn: Callable[..., Any], *arrays: Any) -> str | None:
         try:
-            jax.eval_shape(fn, *arrays)
+            program = jax.make_jaxpr(lambda *xs: fn(*xs))(*arrays)  # a new function is traced anew
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            return False
-        return True
+            return None
+        digest = hashlib.blake2b(str(program).encode(), digest_size=16)
+        for x in program.consts:
+            if not self.concrete(x):
+                return uuid.uuid4().hex
+            keyed = jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(x) if keyed else x).tobytes())
+        return digest.hexdigest()
+
+    def notice(self, arrays: Iterable[Array]) -> None:
+        # While a program holds a 32-bit copy of an array, JAX uses that copy in new traces too.
+        now = {id(x): hash(x.tobytes()) for x in arrays if x.dtype.itemsize == 8}
+        if any(_noticed.get(key, value) != value for key, value in now.items()):
+            self.forget()
+        _noticed.update(now)
+
+    def forget(self) -> None:
+        _compiled.cache_clear()
+        _noticed.clear()
+        gc.collect()
+
+    def untraced(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.ensure_compile_time_eval()
 
     def eager(self) -> Backend:
         return JaxBackend(compiles=False)

@@ -10,6 +10,7 @@ from bootknife_backends import is_dask
 from ._checks import choice, optional_number, warn
 from .data._read import all_leaves
 from .engine._fit import make_fit
+from .engine._model_centre import model_bias
 from .engine._setup import Setup, running, set_up
 from .engine._spans import run_resamples
 from .intervals import bounds
@@ -59,8 +60,8 @@ def bootstrap(
         By default fresh entropy, which ``result.seed`` reports.
     strata, clusters, by
         A label for each row, or the names of columns. Each stratum is resampled alone; clusters
-        are drawn whole; `by` gives one answer for each group. For independent samples, a tuple
-        with one entry each.
+        are drawn whole; `by` gives one answer for each group, and a cluster in several groups is
+        drawn once for them all. For independent samples, a tuple with one entry each.
     weights
         Sampling weights, given in the same ways. Resample weights multiply them.
     nan_policy : {"raise", "omit"}
@@ -105,14 +106,27 @@ def bootstrap(
             f'n_resamples="auto" adds resamples, which {sampler} cannot. Give a number.'
         )
     setup = set_up(
-        data, statistic, sampler, given, rng=rng, n_resamples=count, nan_policy=nan_policy, how=how
+        data,
+        statistic,
+        sampler,
+        given,
+        rng=rng,
+        n_resamples=count,
+        nan_policy=nan_policy,
+        how=how,
+        together=True,
     )
-    return (_until_steady(setup, executor) if auto else run(setup, executor))._warned()
+    result = _until_steady(setup, executor) if auto else run(setup, executor)
+    if (recipe := result.fit.recipe) is not None and (later := recipe.pinned()) is not recipe:
+        result = replace(result, fit=replace(result.fit, recipe=later))
+    return result._warned()
 
 
 def run(setup: Setup, executor: Any = None) -> BootstrapResult:
     recipe, start = setup.recipe, setup.start
     fit = make_fit(recipe, start.estimate, run_resamples(recipe, 0, executor), setup.status)
+    if recipe.sampler.fits_model and recipe.statistic != getattr(recipe.sampler, "model", None):
+        fit = replace(fit, model_bias=recipe.be.run(model_bias, recipe, fit.replicates))
     methods = [m for m in recipe.sampler.intervals if m != "studentized" or start.has_gradient]
     return BootstrapResult(fit, setup.layout, methods[0], start.remedy + recipe.sampler.remedy)
 
@@ -130,7 +144,7 @@ def _until_steady(setup: Setup, executor: Any) -> BootstrapResult:
         noise = result.monte_carlo_error()
         width = result._shaped(ends[1, ...] - ends[0, ...])
         # An endpoint beyond the replicates shows no error, but moves when there are more.
-        reachable = 0 < float(notes.get(TOO_FEW, 0)) <= _AUTO_MOST
+        reachable = TOO_FEW in notes and 0 < float(xp.max(notes[TOO_FEW])) <= _AUTO_MOST
         if not (reachable or xp.any(xp.maximum(noise.low, noise.high) > _AUTO_ERROR * width)):
             return result
         if 2 * result.n_resamples > _AUTO_MOST:

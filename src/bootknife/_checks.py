@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from bootknife_backends import Array, Backend
@@ -39,6 +39,7 @@ class Status(enum.IntFlag):
     RANK_DEFICIENT = 16
     UNDEFINED_ESTIMATE = 32
     NONFINITE_REPLICATES = 64
+    MIXED_RESAMPLES = 128
 
 
 def warn(message: str, category: type[Warning] = BootknifeWarning) -> None:
@@ -49,6 +50,12 @@ def warn(message: str, category: type[Warning] = BootknifeWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(here):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def listed(items: Sequence[Any], most: int = 3) -> str:
+    """The first few of many names, for a message."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(repr(item) for item in items[:most]) + more
 
 
 def require(be: Backend, ok: Array, flag: Status, message: str | Callable[[], str]) -> Array:

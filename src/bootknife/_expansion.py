@@ -158,4 +158,4 @@ def expansion(
     setup = set_up(data, statistic, Ordinary(), given, nan_policy=nan_policy)
     recipe = setup.recipe
     found = recipe.be.run(_expand, recipe, setup.start.estimate, setup.status)
-    return Expansion(recipe.be, setup.layout, recipe, *found)
+    return Expansion(recipe.be, setup.layout, recipe.pinned(), *found)

@@ -12,7 +12,7 @@ from bootknife_backends import Array, Backend, pytree
 from ._checks import tail_levels, warn
 from .draws._batch import Draws
 from .engine._fit import flagged
-from .engine._influence import Influence, shape_of
+from .engine._influence import Influence, shape_of, standardised
 from .engine._recipe import Recipe
 from .engine._setup import set_up
 from .results._base import Result
@@ -53,7 +53,7 @@ def _by_swaps(estimator: Estimator, p: int, estimate: Array) -> Array:
 def _jackknife(recipe: Recipe, estimate: Array, status: Array) -> tuple[Array, ...]:
     be, sample, estimator = recipe.be, recipe.sample, recipe.estimator
     estimate, designs = flat(be, estimate, 1), [part.design for part in sample.parts]
-    values, pseudovalues, squares, bias, variance = [], [], [], 0, 0
+    values, pseudovalues, influence, bias = [], [], [], 0
     for p, design in enumerate(designs):
         swaps = design.stratified and not estimator.takes_weights
         values.append(_by_swaps(estimator, p, estimate) if swaps else estimator.leave_one_out(p))
@@ -61,11 +61,12 @@ def _jackknife(recipe: Recipe, estimate: Array, status: Array) -> tuple[Array, .
         change = values[-1] - own
         pseudovalues.append(own - (n - 1) * change)
         bias = bias + design.group_sum((n - 1) / n * change)
-        spread = (n - 1) / n * design.centred(change) ** 2
-        variance = variance + design.group_sum(spread)
-        squares.append(design.stratum_sum((n - 1) / n * spread))
-    dof = shape_of(designs, recipe.sampler, Influence(None, squares, 0 * variance)).dof
-    summary = be.xp.stack([bias, be.xp.sqrt(variance), dof])
+        influence.append(((n - 1) / n) ** 0.5 * design.centred(change))
+    standard, error = standardised(designs, influence)
+    shrink = [d.by_stratum(1 - 1 / d.observations)[:, None] for d in designs]
+    squares = [d.stratum_sum(c * z * z) for d, c, z in zip(designs, shrink, standard, strict=True)]
+    dof = shape_of(designs, recipe.sampler, Influence(None, squares, 0 * error)).dof
+    summary = be.xp.stack([bias, error, dof])
     by_unit = be.xp.stack([sample.in_callers_order(x) for x in (values, pseudovalues)])
     estimate, by_unit, flags = flagged(be, estimate, by_unit, status)
     return estimate, by_unit, summary + 0 * estimate, flags
@@ -173,9 +174,9 @@ def jackknife(
     With strata, the rest of a stratum takes over the weight of the unit left out. The jackknife's
     standard error does not suit a median or quantile: use `bootstrap` for those.
 
-    It is O(n) for functions of means and OLS, and O(n log n) for order statistics without
-    strata, clusters or weights. Otherwise it evaluates the statistic once for each unit, or for a
-    function of rows with strata, once for each pair of units in a stratum.
+    It is O(n) for functions of means, and for OLS without strata or clusters. It is O(n log² n)
+    at most for order statistics and the AUC. Otherwise it evaluates the statistic once for each
+    unit, or for a function of rows with strata, once for each pair of units in a stratum.
 
     Examples
     --------
@@ -193,5 +194,6 @@ def jackknife(
         warn(
             f"{lost} of {np.prod(result.values.shape)} jackknife values are not finite, and so "
             "neither are the bias and standard error. Use more data, or bk.bootstrap."
+            + setup.layout.where(be, ~be.xp.isfinite(found[2][1, ...]))
         )
     return result

@@ -85,7 +85,7 @@ def test_extend_does_not_redo_work_and_refuses_a_balanced_design():
     calls = []
     result = bk.bootstrap(X, lambda x: calls.append(1) or x[0], n_resamples=50, rng=1)
     before = len(calls)
-    assert result.extend(20).n_resamples == 70 and len(calls) == before + 20
+    assert result.extend(20).n_resamples == 70 and len(calls) == before + 1 + 20  # one check
     with pytest.raises(ValueError, match="plans all its resamples together"):
         bk.bootstrap(X, "mean", sampler=bk.Balanced(), rng=1).extend(5)
 

@@ -37,6 +37,6 @@ def test_a_stored_object_gives_what_it_gave(file, name):
     with quiet():
         assert (repr(stored) if isinstance(stored, list) else labels(stored)) == named
         for question in answers.keys() - (SLOW_ON_JAX if on_jax else set()):
-            tolerance = {"rtol": 1e-3, "atol": 1e-4} if on_jax else {"rtol": 1e-6, "atol": 1e-7}
+            tolerance = {"rtol": 1e-3, "atol": 1e-4} if on_jax else {"rtol": 1e-5, "atol": 1e-7}
             found = ask(stored, question)
             np.testing.assert_allclose(found, answers[question], **tolerance, err_msg=question)

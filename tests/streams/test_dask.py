@@ -1,4 +1,5 @@
 import os
+import pickle
 
 import dask
 import dask.array as da
@@ -53,7 +54,8 @@ def client():
 @pytest.mark.parametrize("sampler", [None, bk.Bayesian()])
 def test_any_partitioning_gives_the_in_memory_answer(chunks, sampler):
     x, y = da.from_array(X, (250, 1)), da.from_array(Y, chunks)
-    same(bk.bootstrap(y, "sum", sampler=sampler, weights=1 + Y, **OPTIONS), Y, "sum", weights=1 + Y)
+    total = bk.bootstrap(y, "sum", sampler=sampler or bk.Poisson(), weights=1 + Y, **OPTIONS)
+    same(total, Y, "sum", weights=1 + Y)
     same(
         bk.bootstrap(bk.paired(x, y), bk.stats.OLS(), sampler=sampler, **OPTIONS),
         bk.paired(X, Y),
@@ -147,3 +149,28 @@ def test_a_cluster_gives_the_same_answers_even_when_a_worker_dies(client, tmp_pa
     )
     assert np.array_equal(found, expected)
     assert (tmp_path / "data").exists() and (tmp_path / "statistic").exists()
+
+
+def test_a_result_outlives_its_client_and_its_files(tmp_path):
+    expected = bk.bootstrap(Y, "mean", sampler=bk.Poisson(), **OPTIONS).interval()
+    pd.DataFrame({"y": Y}).to_parquet(tmp_path / "y.parquet")
+    options = {"n_workers": 1, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with Client(processes=False, **options) as client:
+        x, files = da.from_array(Y, 200), dd.read_parquet(tmp_path)["y"]
+        *kept, lost = (
+            bk.bootstrap(v, "mean", executor=client, **OPTIONS) for v in (x, x.persist(), files)
+        )
+    for result in kept:
+        close(pickle.loads(pickle.dumps(result)).interval(), expected, 1e-6)
+    (tmp_path / "y.parquet").unlink()
+    with pytest.warns(bk.BootknifeWarning, match="could not be read again"):
+        close(lost.interval(), expected, 0.02)
+
+
+def test_what_a_worker_notices_reaches_the_caller():
+    lazy = dd.from_pandas(FRAME, npartitions=3)
+    with pytest.warns(bk.BootknifeWarning, match="crossed"):
+        bk.bootstrap(lazy, "mean", clusters=["user", "arm"], **OPTIONS)
+    users = lazy[["revenue", "user"]]
+    with pytest.warns(bk.BootknifeWarning, match="share cluster labels"):
+        bk.bootstrap(bk.independent(users, users), "difference", clusters="user", **OPTIONS)

@@ -69,7 +69,7 @@ def along_last_axis(be: Backend, statistic: Any, vectorized: Any) -> Callable[..
 
     def looped(*samples: Array) -> Array:
         rows = zip(*(x.reshape(-1, x.shape[-1]) for x in samples), strict=True)
-        found = np.moveaxis(np.array([statistic(*row) for row in rows]), 0, -1)
+        found = np.moveaxis(np.array([np.array(statistic(*row)) for row in rows]), 0, -1)
         return found.reshape(found.shape[:-1] + samples[0].shape[:-1])
 
     return looped

@@ -24,6 +24,7 @@ class Arrangement(NamedTuple):
     cluster_of_unit: Array | None = None
     cluster_size: int = 1
     status: Array = 0
+    stratum_labels: Array | None = None  # each stratum's code in `strata`
 
 
 def _nest(outer: Array, inner: Coded | None) -> tuple[Array, Array, Array]:
@@ -38,8 +39,13 @@ def arrange(n: int, by: Coded | None, strata: Coded | None, clusters: Coded | No
     if by is None and strata is None and clusters is None:
         return Arrangement([n], [1], [n])
     group = np.zeros(n, np.int64) if by is None else by.codes
-    stratum, group_of_stratum, _ = _nest(group, strata)
-    found = Arrangement(np.bincount(stratum), np.bincount(group_of_stratum), np.bincount(group))
+    stratum, group_of_stratum, label = _nest(group, strata)
+    found = Arrangement(
+        np.bincount(stratum),
+        np.bincount(group_of_stratum),
+        np.bincount(group),
+        stratum_labels=label,
+    )
     unit = stratum
     if clusters is not None:
         unit, stratum_of_unit, cluster = _nest(stratum, clusters)

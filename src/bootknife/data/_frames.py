@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+import importlib.util
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from bootknife_backends import Array
+from bootknife_backends import Array, imported
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "narwhals")
 
@@ -19,9 +22,10 @@ def as_frame(x: Any) -> Any:
         return None
     if not any(kind.__module__.partition(".")[0] in _LIBRARIES for kind in type(x).__mro__):
         return None
-    import narwhals as nw
-
+    nw = imported("narwhals")
     pd, pa = sys.modules.get("pandas"), sys.modules.get("pyarrow")
+    if pd and isinstance(x, pd.MultiIndex):
+        x = x.to_frame(index=False, name=range(x.nlevels))
     if pd and isinstance(x, pd.Index | pd.api.extensions.ExtensionArray):
         x = pd.Series(x)
     if pa and isinstance(x, pa.Array):
@@ -36,11 +40,38 @@ def is_table(frame: Any) -> bool:
     return hasattr(frame, "columns")
 
 
-def column_values(series: Any) -> tuple[Array, Array]:
-    """A column on the host, and where it is null. Numbers with nulls become floats."""
-    import narwhals as nw
+def series_of(frame: Any, skip: Collection[Any] = ()) -> list[Any]:
+    if not is_table(frame):
+        return [frame]
+    return [frame.get_column(c) for c in frame.columns if c not in skip]
 
-    kind, missing = series.dtype, np.asarray(series.is_null().to_numpy(), bool)
+
+def library(frame: Any) -> str:
+    return frame.implementation.name.lower()
+
+
+def is_nested(series: Any) -> bool:
+    nw = imported("narwhals")
+    return bool(series.dtype in (nw.List, nw.Struct, nw.Array))
+
+
+def null_rows(series: Any) -> Array:
+    return np.asarray(series.is_null().to_numpy(), bool)
+
+
+def column_values(series: Any) -> tuple[Array, Array]:
+    """A column on the host, and where it is null. Numbers with nulls become floats.
+
+    A column of fixed-size arrays of numbers is a matrix. Other nested values are objects.
+    """
+    nw, kind, missing = imported("narwhals"), series.dtype, null_rows(series)
+    if kind == nw.Array and kind.inner.is_numeric():
+        values = np.full((missing.size, *kind.shape), np.nan)
+        if not missing.all():
+            values[~missing] = series.drop_nulls().to_list()
+        return values, missing
+    if is_nested(series):
+        return np.fromiter(series.to_list(), object, missing.size), missing
     if kind == nw.Decimal or ((kind.is_numeric() or kind == nw.Boolean) and missing.any()):
         return np.asarray(series.cast(nw.Float64).to_numpy(), float), missing
     if kind in (nw.Categorical, nw.Enum) and not series.implementation.is_pandas_like():
@@ -48,27 +79,28 @@ def column_values(series: Any) -> tuple[Array, Array]:
     return np.asarray(series.to_numpy()), missing
 
 
-def series_labels(x: Any) -> tuple[str, ...] | None:
-    """The index of a pandas Series."""
-    pd = sys.modules.get("pandas")
-    return tuple(map(str, x.index)) if pd and isinstance(x, pd.Series) else None
-
-
 def is_categorical(series: Any) -> bool:
-    import narwhals as nw
-
+    nw = imported("narwhals")
     return bool(series.dtype in (nw.Categorical, nw.Enum, nw.Boolean))
 
 
+def _decimal_label(value: Decimal) -> Any:
+    """A float where that is the same number, so that its id is the same in every container."""
+    if abs(value) > 2**53 and value == value.to_integral_value():
+        return int(value)
+    return float(value) if Decimal(repr(float(value))) == value else value
+
+
 def label_values(series: Any) -> tuple[Array, Array]:
-    """As `column_values`, but a null does not change the type of the other labels."""
-    missing = np.asarray(series.is_null().to_numpy(), bool)
-    if not missing.any() or missing.all():
+    """As `column_values`, but every digit is kept, and a null changes no other label's type."""
+    missing = null_rows(series)
+    if missing.all():
         return column_values(series)
-    known = column_values(series.drop_nulls())[0]
-    values = np.full(missing.size, known[0], known.dtype)
-    values[~missing] = known
-    return values, missing
+    known = series.drop_nulls() if missing.any() else series
+    values, kind = column_values(known)[0], series.dtype
+    if kind == imported("narwhals").Decimal and np.abs(values).max() * 10.0**kind.scale >= 1e15:
+        values = np.fromiter(map(_decimal_label, known.to_list()), object, len(known))
+    return values[np.maximum(np.cumsum(~missing) - 1, 0)] if missing.any() else values, missing
 
 
 class FrameRows:
@@ -78,31 +110,33 @@ class FrameRows:
         self.native = frame[np.arange(len(frame))].to_native()  # a copy
 
     def __call__(self, rows: Array) -> Any:
-        import narwhals as nw
-
-        return nw.maybe_reset_index(as_frame(self.native)[rows]).to_native()
+        if hasattr(self.native, "iloc"):
+            return self.native.take(rows).reset_index(drop=True)
+        return as_frame(self.native)[rows].to_native()
 
 
 class FrameLike:
     """Gives a plain callable new values in the caller's kind of frame."""
 
     def __init__(self, frame: Any, names: Sequence[Any]) -> None:
-        self.library, self.names = frame.implementation.name.lower(), names
+        self.library, self.names = library(frame), names
+
+    def taken(self, order: Sequence[int]) -> FrameLike:
+        """The same for the columns in another order."""
+        found = copy.copy(self)
+        found.names = [self.names[i] for i in order]
+        return found
 
     def __call__(self, values: Array) -> Any:
-        import narwhals as nw
-
+        nw = imported("narwhals")
         if values.ndim == 1:
             return nw.new_series(self.names[0], values, backend=self.library).to_native()
         return make_frame(dict(zip(self.names, values.T, strict=True)), self.library)
 
 
 def make_frame(columns: dict[str, Any], library: str | None) -> Any:
-    import importlib.util
-
-    import narwhals as nw
-
+    nw = imported("narwhals")
     library = library or next((n for n in _LIBRARIES[:3] if importlib.util.find_spec(n)), None)
     if library is None:
         raise ImportError("to_frame() needs pandas, Polars or PyArrow. Run: pip install pandas")
-    return nw.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
+    return nw.from_dict(columns, backend=library).to_native()

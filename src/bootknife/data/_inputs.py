@@ -15,6 +15,7 @@ class Paired:
     names: tuple[str, ...] | None = None  # of the first sample's columns
     intercept: bool | None = None
     frame: Any = None  # where to look up column names
+    formula: Any = None  # the `ModelFormula` that made the samples
 
 
 @pytree("samples")

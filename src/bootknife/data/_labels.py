@@ -12,7 +12,7 @@ import numpy as np
 from bootknife_backends import Array, backend_of, is_array
 
 from . import _frames
-from ._columns import host_values
+from ._columns import host_values, refuse_unreadable
 
 
 class Coded(NamedTuple):
@@ -31,19 +31,38 @@ def to_host(x: Any, name: str) -> Any:
     return be.to_host(x)
 
 
-def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
-    """One column of labels on the host, and where it has gaps."""
-    frame = _frames.as_frame(x)
-    null = False
+def exact_values(x: Any, name: str) -> tuple[Array, Array]:
+    """One column on the host with all its digits, and where it has gaps."""
+    frame, null = _frames.as_frame(x), False
     if frame is not None and not _frames.is_table(frame):
         x, null = _frames.label_values(frame)
     values, missing = host_values(to_host(x, name), name, numeric=False)
+    if isinstance(x, list | tuple) and values.ndim == 1:
+        # NumPy gives a list one type: long whole numbers would be rounded, and 1 would be "1".
+        rounded = values.dtype.kind == "f" and (np.abs(values[~missing]) >= 2**53).any()
+        if rounded or (values.dtype.kind == "U" and not all(isinstance(v, str) for v in x)):
+            values = np.fromiter(x, object, len(x))
+    return values, (missing.T | null).T
+
+
+def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
+    refuse_unreadable(x, name)
+    values, missing = exact_values(x, name)
     if values.shape != (n,):
         raise ValueError(
             f"{name} has shape {values.shape}, but the sample has {n} rows. "
             "Give one label for each row."
         )
-    return values, missing | null
+    if values.dtype == object and not all(map(_can_label, set(map(type, values)))):
+        raise TypeError(
+            f"{name} holds lists, dicts or arrays, which cannot be labels. Make them tuples or "
+            "text, or give a list of columns."
+        )
+    return values, missing
+
+
+def _can_label(kind: type) -> bool:
+    return kind.__hash__ is not None
 
 
 def factorize(values: Array) -> Coded:
@@ -90,12 +109,39 @@ def factorize_columns(columns: Sequence[Array]) -> Coded:
     return Coded(codes, np.fromiter(tuples, object, example.size))
 
 
+def combined_clusters(columns: Sequence[Array], labels: dict[str, Any]) -> list[str]:
+    """A warning, if one of several columns of `clusters` ties its combinations together."""
+
+    def pairs(a: Coded, b: Coded) -> int:
+        return len(factorize(a.codes * len(b.levels) + b.codes).levels)
+
+    count, each = len(labels["clusters"].levels), [factorize(column) for column in columns]
+    fixed = [coded for key in ("strata", "by") if isinstance(coded := labels.get(key), Coded)]
+    # A column that the strata or groups settle is not drawn, and only makes the labels distinct.
+    free = [c for c in each if all(pairs(c, f) > len(f.levels) for f in fixed)]
+    coarse = [c for c in free if 1 < len(c.levels) < count]
+    if not coarse or len(free) < 2:
+        return []
+    nested = any(len(c.levels) == count for c in each)
+    kind = "nested" if nested else "crossed, or nested with labels that are used again"
+    fix = (
+        "the top level alone"
+        if nested
+        else "the top level if nested, or else the column with the larger effect"
+    )
+    return [
+        f"clusters lists columns that look {kind}. Each of their {count:,} combinations is drawn "
+        "alone, so the interval is too narrow if rows that share one label are alike. Cluster on "
+        f"{fix}. If the combinations are independent, join the columns into one."
+    ]
+
+
 def _stable_id(label: Any) -> int:
     if isinstance(label, tuple):
         label = repr([_stable_id(item) for item in label])
     elif isinstance(label, np.datetime64 | np.timedelta64):
         return int(label.astype(label.dtype.str[:3] + "[ns]").astype(np.int64)) % 2**64
-    elif isinstance(label, numbers.Real) and float(label).is_integer():
+    elif isinstance(label, numbers.Real) and label % 1 == 0:
         return int(label) % 2**64  # type: ignore[call-overload]
     return int.from_bytes(hashlib.blake2b(str(label).encode(), digest_size=8).digest(), "little")
 
@@ -104,7 +150,13 @@ def stable_ids(levels: Array) -> Array:
     """64 bits for each label that are the same in every partition and process."""
     if levels.dtype.kind in "iub":
         return levels.astype(np.uint64)
-    return np.fromiter(map(_stable_id, level_list(levels)), np.uint64, len(levels))
+    ids = np.fromiter(map(_stable_id, level_list(levels)), np.uint64, len(levels))
+    if np.unique(ids).size < ids.size:
+        raise ValueError(
+            "clusters or by has labels that differ only beyond 64 bits, or only in their type, and "
+            "Poisson() and Bayesian() would take them for one. Convert them to distinct text."
+        )
+    return ids
 
 
 def id_words(ids: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,14 +10,18 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
-from .._checks import Status, require
-from . import _frames
-from ._arrange import arrange, arrange_on_device
+from .._checks import Status, listed, require
+from ._arrange import Arrangement, arrange, arrange_on_device
 from ._columns import Column, host_values, read_column
 from ._design import Design
+from ._digits import lost_digits
+from ._given import ColumnFinder
+from ._ids import id_columns
+from ._index import common_index, is_pandas
 from ._inputs import Labels, Paired, Tallied
 from ._labels import (
     Coded,
+    combined_clusters,
     factorize_columns,
     id_words,
     level_list,
@@ -24,8 +29,10 @@ from ._labels import (
     stable_ids,
     to_host,
 )
-from ._sample import Part
+from ._matching import headings, in_order_of
+from ._sample import Part, Source
 from ._segments import Segments
+from ._shared import shared_clusters
 from ._tree import Tree, flatten
 
 LABELS = ("by", "strata", "clusters")
@@ -40,49 +47,32 @@ class Reading:
     ids: bool = False  # whether the sampler keys its draws by unit
     varies: bool = True  # whether each stratum must be able to show variance by itself
     first_row: int = 0  # the position of the first row in a longer stream
+    hidden: frozenset[str] = frozenset()  # columns that are labels or weights of another sample
+    rows: bool = False  # whether a function of the user's gets resampled rows
+    together: bool = False  # whether groups that share clusters are to be drawn together
 
 
 class Read(NamedTuple):
     part: Part | None  # None if no row is left
-    groups: list[Any] | None
     n_rows: int
     n_omitted: int
     status: Array
+    notes: Sequence[str] = ()  # warnings
+    groups: list[Any] | None = None
     strata: list[Any] | None = None
+    stratum_labels: Array | None = None  # each stratum's place in `strata`
+    clusters: Array | None = None  # their labels
+
+
+def inner(data: Any) -> Any:
+    return data.values if isinstance(data, Tallied) else data
 
 
 def take_apart(data: Any) -> tuple[list[Any], tuple[Tree, ...]]:
-    if isinstance(data, Tallied):
-        data = data.values
+    data = inner(data)
     leaves: list[Any] = []
     samples = data.samples if isinstance(data, Paired) else (data,)
     return leaves, tuple(flatten(sample, leaves) for sample in samples)
-
-
-class _Names:
-    """Finds the columns that `strata`, `clusters`, `weights` and `by` name."""
-
-    def __init__(self, data: Any, leaves: list[Any]) -> None:
-        frames = map(_frames.as_frame, [getattr(data, "frame", None), *leaves])
-        self.tables = [f for f in frames if f is not None and _frames.is_table(f)]
-        self.used: set[str] = set()
-
-    def columns(self, name: str, given: Any, n: int) -> list[Any]:
-        frame = _frames.as_frame(given)
-        if frame is not None and _frames.is_table(frame):
-            return [frame.get_column(c) for c in frame.columns]
-        names = [given] if isinstance(given, str) else given
-        if not (isinstance(names, list | tuple) and all(isinstance(c, str) for c in names)):
-            return [given]
-        known = {c: table for table in self.tables for c in table.columns}
-        unknown = [c for c in names if c not in known]
-        if not names or (unknown and not isinstance(given, str) and (len(names) == n or not known)):
-            return [given]
-        if unknown:
-            has = f"Its columns are {list(known)}." if known else "Pass an array, or a DataFrame."
-            raise ValueError(f"{name}={unknown[0]!r} is not a column of the data. {has}")
-        self.used.update(names)
-        return [known[c].get_column(c) for c in names]
 
 
 def _length(x: Any) -> int:
@@ -100,10 +90,12 @@ def _tally(counts: Any, n: int) -> Array:
     return values.astype(np.int64)
 
 
-def _complete_rows(be: Backend, gaps: dict[str, Array], policy: str) -> tuple[Array | None, Array]:
+def _complete_rows(
+    be: Backend, gaps: list[tuple[str, Array]], policy: str
+) -> tuple[Array | None, Array]:
     """Which rows to drop, if any, and the status."""
     drop, status = None, 0
-    for name, missing in gaps.items() if policy != "propagate" else ():
+    for name, missing in gaps if policy != "propagate" else ():
         owner = HOST if isinstance(missing, np.ndarray) else be
         if policy == "raise":
             status = status | require(
@@ -140,101 +132,206 @@ def _on_device(be: Backend, name: str, given: Any, n: int, clusters: Any) -> Lab
     return replace(given, codes=be.ints(codes))
 
 
-def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Reading) -> Read:
-    """`given` holds this sample's by, strata, clusters and weights, where there are any."""
-    leaves, trees = take_apart(data)
-    finder, n = _Names(data, leaves), _length(leaves[0]) if leaves else 0
-    found = {key: finder.columns(key, value, n) for key, value in given.items()}
+class _Gathered(NamedTuple):
+    """One sample's arrays, before any row is dropped or moved."""
+
+    n: int
+    columns: list[Column]
+    weights: list[Column]
+    labels: dict[str, Any]  # a `Labels`, or a list of columns
+    gaps: list[tuple[str, Array]]  # what to call each array in an error, and where it has any
+    notes: list[str]
+
+
+def _titled(title: str, names: Sequence[Any]) -> str:
+    names = [name for name in names if name not in (None, "")]
+    return f"{title}, in column {listed(names, 5)}," if names else title
+
+
+def _read_leaves(
+    be: Backend, data: Any, leaves: list[Any], name: str, form: str, skip: set[Any]
+) -> tuple[list[Column], list[tuple[str, Array]], list[str]]:
+    count, formula = len(leaves), getattr(data, "formula", None)
     titles = (
-        [name] if len(leaves) == 1 else [f"array {i + 1} of {name}" for i in range(len(leaves))]
+        [name] * count
+        if count == 1 or formula
+        else [f"array {i + 1} of {name}" for i in range(count)]
     )
-    columns = [
-        read_column(be, leaf, title, how.form, finder.used)
-        for leaf, title in zip(leaves, titles, strict=True)
-    ]
+    if isinstance(data, dict) and len(data) == count:
+        titles = [f"{name}[{key!r}]" for key in data]
+    columns = [read_column(be, x, t, form, skip) for x, t in zip(leaves, titles, strict=True)]
     lengths = [column.values.shape[0] for column in columns]
     if len(set(lengths)) > 1:
         raise ValueError(
             f"{name} is paired, but its arrays have {lengths} rows. Make the lengths equal, "
             "or use bk.independent for samples that are not paired."
         )
-    gaps = {title: column.missing for title, column in zip(titles, columns, strict=True)}
-    weights: list[Column] = []
-    for x in found.get("weights", ()):
-        weights.append(read_column(be, x, "weights", "numbers"))
-        if weights[-1].values.shape != (n,):
+    if isinstance(data, Paired) and data.names is not None:
+        source = Source(data.names, formula=formula, intercept=data.intercept)
+        source = replace(source, intercept_column=formula and formula.intercept_column)
+        columns[0] = columns[0]._replace(source=source, gaps=formula.gaps if formula else ())
+    gaps = [(_titled(t, c.gaps), c.missing) for t, c in zip(titles, columns, strict=True)]
+    index, notes = common_index(leaves, name, any(c.source.frame for c in columns))
+    if formula and form != "numbers":
+        notes += formula.intercept_warning()
+    for i, column in enumerate(columns):
+        if index and is_pandas(leaves[i]):
+            columns[i] = column._replace(source=replace(column.source, index=index))
+    floats = [
+        (leaf, c.values)
+        for leaf, c in zip(leaves, columns, strict=True)
+        if form != "frame" or (not c.source.numbered and be.eps > HOST.eps)
+    ]
+    if floats and form != "permuted":
+        notes += lost_digits(be, floats, name, skip)
+    return columns, gaps, notes
+
+
+def _gather(
+    be: Backend, data: Any, leaves: list[Any], name: str, given: dict[str, Any], how: Reading
+) -> _Gathered:
+    finder = ColumnFinder([getattr(data, "frame", None), *leaves])
+    n = _length(leaves[0]) if leaves else 0
+    found = {key: finder.columns(key, value, n) for key, value in given.items()}
+    columns, gaps, notes = _read_leaves(be, data, leaves, name, how.form, finder.used | how.hidden)
+    weights = [read_column(be, x, "weights", "numbers") for x in found.get("weights", ())]
+    for column in weights:
+        if column.values.shape != (n,):
             raise ValueError(
-                f"weights has shape {tuple(weights[-1].values.shape)}, but the sample has {n} "
+                f"weights has shape {tuple(column.values.shape)}, but the sample has {n} "
                 "rows. Give one weight for each row."
             )
-        gaps["weights" + " " * (len(weights) - 1)] = weights[-1].missing
+        gaps.append((_titled("weights", column.gaps), column.missing))
     labels: dict[str, Any] = {}
     for key in LABELS:
         if isinstance(given.get(key), Labels):
             labels[key] = given[key]
         elif key in found:
             labels[key], missing = zip(*(read_labels(x, key, n) for x in found[key]), strict=True)
-            gaps[key] = np.any(missing, axis=0)
-    drop, status = _complete_rows(be, gaps, how.nan_policy)
-    tally = _tally(data.counts, n) if isinstance(data, Tallied) else None
+            pairs = zip(found[key], missing, strict=True)
+            holes = [getattr(x, "name", None) for x, gap in pairs if gap.any()]
+            gaps.append((_titled(key, holes), np.any(missing, axis=0)))
+    return _Gathered(n, columns, weights, labels, gaps, notes)
+
+
+def _arranged(
+    be: Backend, raw: _Gathered, kept: Array | None
+) -> tuple[Arrangement, dict[str, Any], list[str]]:
+    """The order of the rows that are kept, their labels as codes, and any warning."""
+    labels, notes = dict(raw.labels), []
+    for key, value in raw.labels.items():
+        if not isinstance(value, Labels):
+            columns = [x if kept is None else x[kept] for x in value]
+            labels[key] = factorize_columns(columns)
+            if key == "clusters" and len(columns) > 1:
+                notes = combined_clusters(columns, labels)
+    if not any(isinstance(value, Labels) for value in labels.values()):
+        return (
+            arrange(raw.n if kept is None else kept.size, *map(labels.get, LABELS)),
+            labels,
+            notes,
+        )
+    if kept is not None:
+        raise ValueError("Rows cannot be dropped under bk.labels(...), whose sizes are fixed.")
+    moved = [_on_device(be, key, labels.get(key), raw.n, labels.get("clusters")) for key in LABELS]
+    return arrange_on_device(be, raw.n, *moved), labels, notes
+
+
+def _index(be: Backend, x: Array | None) -> Array | None:
+    return None if x is None else be.asarray(x, be.index)
+
+
+def _rows(be: Backend, x: Array, position: Array | None) -> Array:
+    """A copy, which keeps a result apart from later changes to the caller's array."""
+    if be != HOST and isinstance(x, np.ndarray):
+        wraps = x.dtype.kind in "iu" and np.abs(x).max() > be.xp.iinfo(be.index).max
+        x = be.asarray(x, be.float) if x.dtype.kind == "f" or wraps else x
+    x = x if is_array(x) and not isinstance(x, np.ndarray) else be.asarray(x)
+    return be.copy(x) if position is None else be.take(be.detach(x), _index(be, position))
+
+
+def _with_ids(
+    be: Backend, raw: _Gathered, leaves: list[Any], plan: Arrangement, position: Array | None
+) -> _Gathered:
+    """Mark the columns that name clusters. They can be renamed only on the host."""
+    rows, columns = np.arange(raw.n) if position is None else position, []
+    cluster, notes = plan.cluster_of_unit[plan.unit_of_row], list(raw.notes)  # type: ignore[index]
+    for leaf, (values, missing, source, gaps) in zip(leaves, raw.columns, strict=True):
+        if be.concrete(values):
+            on_host = to_host(values, "data")
+            leaf = leaf if source.numbered else None
+            ids = id_columns(leaf, on_host, source.index, rows, cluster, raw.labels["clusters"])
+            source = replace(source, ids=ids) if be == HOST else source
+            notes += [column.warning() for column in ids if column.own and be != HOST]
+        columns.append(Column(values, missing, source, gaps))
+    return raw._replace(columns=columns, notes=notes)
+
+
+def _build(
+    design: Design, raw: _Gathered, trees: tuple[Tree, ...], plan: Arrangement, position: Array
+) -> tuple[Part, Array]:
+    """`position` lists the caller's rows in their new order."""
+    be, status, sources = design.be, 0, [column.source for column in raw.columns]
+    if position is not None:
+        sources = [replace(s, index=s.index.take(position)) if s.index else s for s in sources]
+    part = Part(
+        design,
+        design.groups if plan.unit_of_row is None else Segments(be, plan.rows),
+        tuple(_rows(be, column.values, position) for column in raw.columns),
+        tuple(sources),
+        trees,
+        unit_of_row=_index(be, plan.unit_of_row),
+        cluster_size=plan.cluster_size,
+        unit_order=_index(be, plan.unit_order),
+        row_order=_index(be, plan.row_order),
+    )
+    for column in raw.weights:
+        w = be.floats(_rows(be, column.values, position))
+        message = "weights has negative values. Sampling weights must be 0 or more."
+        status = status | require(be, w >= 0, Status.BAD_WEIGHTS, message)
+        part = replace(part, weights=w if part.weights is None else w * part.weights)
+    return (in_order_of(headings(part)[:1] * len(trees), part) if len(trees) > 1 else part), status
+
+
+def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Reading) -> Read:
+    """`given` holds this sample's by, strata, clusters and weights, where there are any."""
+    leaves, trees = take_apart(data)
+    raw = _gather(be, inner(data), leaves, name, given, how)
+    drop, status = _complete_rows(be, raw.gaps, how.nan_policy)
+    tally = _tally(data.counts, raw.n) if isinstance(data, Tallied) else None
     n_omitted = 0 if drop is None else int(drop.sum() if tally is None else tally[drop].sum())
     if tally is not None:
         if "clusters" in given:
             raise ValueError("clusters cannot be used with tallied data. Tally whole clusters.")
         drop = (tally == 0) | (False if drop is None else drop)
     kept = None if drop is None else np.flatnonzero(~drop)
-    left = n if kept is None else kept.size
-    if left == 0 or all(0 in column.values.shape for column in columns):
-        return Read(None, None, n, n_omitted, status)
-
-    for key, value in labels.items():
-        if not isinstance(value, Labels):
-            labels[key] = factorize_columns([x if kept is None else x[kept] for x in value])
-    if any(isinstance(value, Labels) for value in labels.values()):
-        if kept is not None:
-            raise ValueError("Rows cannot be dropped under bk.labels(...), whose sizes are fixed.")
-        traced = labels.get("clusters")
-        moved = [_on_device(be, key, labels.get(key), n, traced) for key in LABELS]
-        plan = arrange_on_device(be, n, *moved)
-    else:
-        plan = arrange(left, *map(labels.get, LABELS))
+    if (kept is not None and not kept.size) or all(0 in c.values.shape for c in raw.columns):
+        return Read(None, raw.n, n_omitted, status)
+    plan, labels, notes = _arranged(be, raw, kept)
     position = kept if plan.order is None else plan.order if kept is None else kept[plan.order]
-
-    def index(x: Array | None) -> Array | None:
-        return None if x is None else be.asarray(x, be.index)
-
-    def rows(x: Array) -> Array:
-        if be != HOST and isinstance(x, np.ndarray) and x.dtype.kind == "f":
-            x = be.asarray(x, be.float)
-        x = x if is_array(x) and not isinstance(x, np.ndarray) else be.asarray(x)
-        # The copy keeps a result apart from later changes to the caller's array.
-        return be.copy(x) if position is None else be.take(be.detach(x), index(position))
-
-    sources = [column.source for column in columns]
-    if isinstance(data, Paired) and data.names is not None:
-        sources[0] = replace(sources[0], names=data.names)
-    if tally is not None:
-        tally = tally[position]
-    design = Design.of(be, plan.sizes, plan.per_group, tally)
-    part = Part(
-        design,
-        design.groups if plan.unit_of_row is None else Segments(be, plan.rows),
-        tuple(rows(column.values) for column in columns),
-        tuple(sources),
-        trees,
-        unit_of_row=index(plan.unit_of_row),
-        cluster_size=plan.cluster_size,
-        unit_ids=_ids(be, how, labels, plan.cluster_of_unit, position, n) if how.ids else None,
-        unit_order=index(plan.unit_order),
-        row_order=index(plan.row_order),
+    design = Design.of(be, plan.sizes, plan.per_group, None if tally is None else tally[position])
+    clusters = labels.get("clusters")
+    if how.rows and isinstance(clusters, Coded) and isinstance(plan.unit_of_row, np.ndarray):
+        raw = _with_ids(be, raw, leaves, plan, position)
+    part, flags = _build(design, raw, trees, plan, position)
+    if how.ids:
+        part = replace(part, unit_ids=_ids(be, how, labels, plan.cluster_of_unit, position, raw.n))
+    elif how.together and "by" in labels and clusters is not None:
+        stratum = plan.stratum_labels[design.strata.host_owner]  # type: ignore[index]
+        part = replace(part, shared=shared_clusters(be, design, plan.cluster_of_unit, stratum))
+    if how.rows:
+        part = replace(part, positions=_index(be, position))
+    return Read(
+        part,
+        raw.n,
+        n_omitted,
+        status | flags | plan.status,
+        raw.notes + notes,
+        _levels(labels.get("by")),
+        _levels(labels.get("strata")),
+        plan.stratum_labels,
+        clusters.levels if isinstance(clusters, Coded) else None,
     )
-    for column in weights:
-        w = be.floats(rows(column.values))
-        message = "weights has negative values. Sampling weights must be 0 or more."
-        status = status | require(be, w >= 0, Status.BAD_WEIGHTS, message)
-        part = replace(part, weights=w if part.weights is None else w * part.weights)
-    groups, strata = (_levels(labels.get(key)) for key in ("by", "strata"))
-    return Read(part, groups, n, n_omitted, status | plan.status, strata)
 
 
 def _levels(labels: Labels | Coded | None) -> list[Any] | None:

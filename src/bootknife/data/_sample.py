@@ -9,6 +9,7 @@ from typing import Any
 from bootknife_backends import Array, Backend, pytree
 
 from ._design import Design
+from ._index import RowIndex
 from ._segments import Segments
 from ._tree import Tree
 
@@ -21,9 +22,35 @@ class Source:
     discrete: bool = False  # it held labels or booleans
     frame: Any = None  # turns rows back into the caller's kind of frame
     numbered: bool = False  # the array holds row numbers of that frame, not its values
+    index: RowIndex | None = None  # travels with the rows into that frame
+    ids: tuple[Any, ...] = ()  # an `IdColumn` for each column that names clusters
+    eps: float = 0.0  # of the caller's floats, where they have fewer digits than float64
+    formula: Any = None  # the `ModelFormula` whose X this is
+    intercept: bool | None = None  # whether that formula has one
+    intercept_column: bool | None = None  # whether X holds it, as its first column
 
 
-@pytree("arrays", "weights", "unit_of_row", "unit_ids", "unit_order", "row_order")
+@pytree("cluster_of_unit")
+@dataclass(frozen=True, eq=False)
+class SharedClusters:
+    """A unit of the sample is one cluster's rows in one group."""
+
+    design: Design  # of the distinct clusters; groups that are linked by any form one group
+    cluster_of_unit: Array
+    complete: bool  # whether linked groups have all their clusters, and strata, in common
+
+
+@pytree(
+    "arrays",
+    "weights",
+    "unit_of_row",
+    "unit_ids",
+    "unit_order",
+    "row_order",
+    "positions",
+    "block_length",
+    "shared",
+)
 @dataclass(frozen=True, eq=False)
 class Part:
     """Arrays whose rows are drawn together, sorted by group, stratum and cluster."""
@@ -39,6 +66,13 @@ class Part:
     unit_ids: Array | None = None  # (2, units) words that name a unit in any partition
     unit_order: Array | None = None  # lists the units in the caller's order
     row_order: Array | None = None  # lists each group's rows in the caller's order
+    positions: Array | None = None  # of the rows in the caller's data, where a function sees them
+    shared: SharedClusters | None = None  # where groups have clusters in common
+    block_length: Array | None = None  # where it was chosen for the statistic
+    first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"first_rules": True} | state)
 
     @property
     def be(self) -> Backend:
@@ -74,6 +108,22 @@ class Part:
         if self.weights is None:
             return be.full((self.rows.count,), 1.0)
         return -self.rows.max(be.xp.where(self.weights > 0, -self.weights, -be.xp.inf))
+
+    def with_plain_weights(self) -> Part:
+        """Sampling weights scaled to a total near 1 in each group, so that they can be squared."""
+        if self.weights is None:
+            return self
+        return replace(self, weights=self.weights / self.rows.spread(self.rows.size(self.weights)))
+
+    def without_idle_values(self) -> Part:
+        """Rows of weight 0 take the values of a row that counts, so that theirs can do no harm."""
+        if self.weights is None:
+            return self
+        be, xp, rows = self.be, self.be.xp, self.rows
+        here, counts = be.arange(rows.total), self.weights > 0
+        last = rows.max(xp.where(counts, here, rows.spread(rows.starts())))
+        source = xp.where(counts, here, rows.spread(last))
+        return replace(self, arrays=tuple(be.take(array, source) for array in self.arrays))
 
     def unflatten(self, arrays: Sequence[Any]) -> list[Any]:
         leaves = iter(arrays)
@@ -111,6 +161,8 @@ class Part:
             row_order=copies(self.row_order, self.rows.total),
             unit_ids=None,
             unit_order=None,
+            positions=None,
+            shared=None,
         )
 
 
@@ -121,7 +173,7 @@ class Sample:
 
     parts: tuple[Part, ...]
     groups: tuple[Any, ...] | None = None  # the levels of `by`
-    intercept: bool | None = None  # whether a formula asked for one
+    intercept: bool | None = None  # as `Source.intercept`, in results stored without that
     model: Any = None  # the regression that a model-based sampler should fit
 
     @property

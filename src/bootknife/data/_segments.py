@@ -10,6 +10,12 @@ import numpy as np
 from bootknife_backends import Array, Backend
 
 
+def magnitude(be: Backend, x: Array) -> Array:
+    """A power of two near `x`, by which division is exact, or 1 where `x` is 0 or not finite."""
+    xp, x = be.xp, be.stop_gradient(x)
+    return 2.0 ** xp.floor(xp.log2(xp.where((x > 0) & (x < xp.inf), x, 1.0)))
+
+
 class Segments:
     """Consecutive, non-empty runs along an axis. Their sizes are known on the host."""
 
@@ -85,6 +91,15 @@ class Segments:
         sizes = self.be.floats(self.lengths())
         return self.sum(x, axis) / self.be.xp.reshape(sizes, (-1,) + (1,) * (x.ndim - axis - 1))
 
+    def size(self, x: Array, axis: int = 0) -> Array:
+        """A power of two near each segment's Σ|x|. Values divided by it can be squared."""
+        return magnitude(self.be, self.sum(self.be.xp.abs(x), axis))
+
+    def norm(self, x: Array, axis: int = 0) -> Array:
+        """√Σx², at any scale."""
+        size = self.size(x, axis)
+        return self.be.xp.sqrt(self.sum((x / self.spread(size, axis)) ** 2, axis)) * size
+
     def max(self, x: Array) -> Array:
         be, xp = self.be, self.be.xp
         if self.equal:
@@ -93,6 +108,27 @@ class Segments:
         while shift < self.longest:
             x, shift = xp.maximum(x, be.take(x, xp.maximum(here - shift, first))), 2 * shift
         return be.take(x, self.starts() + self.lengths() - 1)
+
+    def running(self, x: Array) -> Array:
+        """The sum before each of (batch, n) items, and after each segment: (batch, n + count).
+
+        Each segment starts from 0, so item i of segment s is at i + s. A light segment keeps its
+        digits beside a heavy one, since each is scaled, and then taken out of the running sum.
+        """
+        be, xp = self.be, self.be.xp
+        if self.equal:
+            return xp.reshape(be.cumsum(self._folded(x, 1), 2), (x.shape[0], -1))
+        slots, starts = Segments(be, self.sizes + 1), self.bounds[:-1] + np.arange(self.count)
+        source = np.arange(slots.total) - slots.host_owner - 1
+        source[starts] = self.total + np.arange(self.count)
+        size = self.size(x := be.floats(x), 1)
+        x = x / self.spread(size, 1)
+        resets = xp.concat([0 * size[:, :1], -self.sum(x, 1)[:, :-1]], axis=1)
+        sums = be.cumsum(
+            be.take(xp.concat([x, resets], axis=1), be.asarray(source, be.index), 1), 1
+        )[:, 1:]
+        origin = be.take(sums, be.asarray(starts, be.index), 1)
+        return (sums - slots.spread(origin, 1)) * slots.spread(size, 1)
 
     def regroup(self, order: Array) -> Array:
         """Turn an order of all items, along the last axis, into an order within each segment."""

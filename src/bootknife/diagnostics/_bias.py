@@ -36,6 +36,7 @@ def improved_bias(fit: Fit) -> Array:
 
 def iterated_bias(fit: Fit, *, n_inner: int) -> Array:
     """The bias, less the bias of that estimate as the double bootstrap sees it."""
+    fit = fit.apart
     be, xp, recipe = fit.be, fit.be.xp, fit.data("iterated_bias()")
     require_inner(recipe, "iterated_bias()", "Use result.bias")
 

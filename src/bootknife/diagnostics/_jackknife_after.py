@@ -6,6 +6,7 @@ import numpy as np
 
 from bootknife_backends import Array
 
+from ..data._segments import magnitude
 from ..draws._batch import Draws
 from ..engine._distribution import Distribution
 from ..engine._fit import Fit
@@ -40,7 +41,8 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
             f"sampler {fit.sampler} does not draw from this data. Use bk.Bootknife(), untallied."
         )
     edges = found.quantile(be.ndtr(be.asarray(_SCORES, be.float))[:, None, None])
-    d, masses = found.deviations, fit.masses()
+    unit = magnitude(be, found.std)  # squares are taken on this scale
+    d, masses = found.deviations / unit, fit.masses()
 
     def sums(draws: list[Draws], p: int) -> Array:
         mine, groups = fit.of_batch(d, draws)[:, None, ...], draws[p].design.groups
@@ -53,8 +55,17 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
         return xp.sum(absent[..., None] * groups.spread(terms, 1), axis=0)
 
     p_levels = be.asarray(levels, be.float)[:, None, None]
-    by_std = (d * d / (2 * xp.where(found.std > 0, found.std, 1.0)))[:, None, ...]
-    terms = xp.concat([by_std, d[:, None, ...], found.noise(p_levels)], axis=1)
+    terms = (
+        xp.concat(
+            [
+                found.effect_on_std()[:, None, ...],
+                found.deviations[:, None, ...],
+                found.noise(p_levels),
+            ],
+            axis=1,
+        )
+        / unit
+    )
     noise = xp.stack(
         [Distribution(be, t, fit.probabilities).std for t in xp.unstack(terms, axis=1)], axis=1
     )
@@ -67,24 +78,27 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
         share, means = total[:, :1, :], total[:, 1:, :] / total[:, :1, :]
         own_edges = design.groups.spread(xp.permute_dims(edges, (1, 0, 2))) + 0 * share
         left_out = recipe.estimator.leave_one_out(p)
-        centre = design.groups.spread(found.mean_less(0.0))
+        centre, scale = (design.groups.spread(x) for x in (found.mean_less(0.0), unit))
         each = xp.stack(
             [
-                xp.sqrt(xp.clip(means[:, 1, :] - means[:, 0, :] ** 2, min=0.0)),
-                centre + means[:, 0, :] - left_out,
+                xp.sqrt(xp.clip(means[:, 1, :] - means[:, 0, :] ** 2, min=0.0)) * scale,
+                centre + means[:, 0, :] * scale - left_out,
                 *(_quantiles(fit, own_edges, means[:, 2:, :], level) for level in levels),
             ],
             axis=1,
         )
         n = design.by_stratum(design.observations)[:, None]
-        flat = xp.reshape(xp.where(n[..., None] > 1, each, 0.0), (design.n, -1))
+        flat = xp.reshape(xp.where(n[..., None] > 1, each / scale[:, None, :], 0.0), (design.n, -1))
         # A figure from a share s of the resamples differs by chance with variance (1/s − 1)/B.
         chance = xp.reshape(design.groups.spread(noise) * (1 / share - 1), flat.shape)
         excess = xp.where(n > 1, design.centred(flat) ** 2 - chance, 0.0)
         variance = variance + design.group_sum((n - 1) / n * excess)
         influence.append(n * from_jackknife(design, left_out))
         figures.append(each)
-    errors = xp.reshape(xp.sqrt(xp.clip(variance, min=0.0)), (sample.n_groups, -1, size))
+    errors = (
+        xp.reshape(xp.sqrt(xp.clip(variance, min=0.0)), (sample.n_groups, -1, size))
+        * unit[:, None, :]
+    )
     wanted = 5 * sum(part.design.groups.longest for part in sample.parts) ** 1.5
     short = wanted > recipe.n_resamples and fit.probabilities is None
     return (

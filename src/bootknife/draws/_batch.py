@@ -33,8 +33,9 @@ class Draws:
     """
 
     omitted: Array | None = None  # the unit that the bootknife left out of each stratum
+    origins: Array | None = None  # the rows that new data was made from, if not each one's own
     numbers: Array = None  # which resamples these are
-    inflation: Array | None = None  # by group: the sample's size over a smaller resample's
+    inflation: Array | None = None  # (..., groups): the sample's size over the resample's
 
     def __init__(
         self,

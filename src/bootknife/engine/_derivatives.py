@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from bootknife_backends import Array
 
 from ..draws._batch import Draws
 from ..stats._base import Estimator, flat
+
+_VALUES = 1 << 18
 
 
 def require_weights(estimator: Estimator, method: str, smooth: bool = False) -> None:
@@ -35,8 +38,19 @@ def at_own_weights(estimator: Estimator, weights: Sequence[Array]) -> Array:
     """Component k of the statistic at weights ``[:, :, k]``: (L, units, K) gives (L, groups, K)."""
     be, xp, (count, _, size) = estimator.be, estimator.be.xp, weights[0].shape
     rows = [xp.reshape(xp.permute_dims(w, (0, 2, 1)), (count * size, -1)) for w in weights]
-    found = xp.reshape(at_weights(estimator, rows), (count, size, -1, size))
-    return be.xp.linalg.diagonal(xp.permute_dims(found, (0, 2, 1, 3)))
+    groups = estimator.sample.n_groups
+
+    def batch(j: Array) -> Array:
+        found = at_weights(estimator, [be.take(w, j) for w in rows])
+        return be.take_along(
+            found, xp.broadcast_to((j % size)[:, None, None], (j.shape[0], groups, 1)), 2
+        )
+
+    # Each row of weights gives all K components, so many are taken a batch at a time.
+    every, most = count * size, max(_VALUES // (size * groups), 1)
+    loop = replace(estimator.loop(every), batch=most)
+    found = batch(be.arange(every)) if every <= most else be.map_batches(batch, loop)
+    return xp.permute_dims(xp.reshape(found, (count, size, groups)), (0, 2, 1))
 
 
 def difference_step(n: Array) -> Array:

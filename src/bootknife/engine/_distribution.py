@@ -6,21 +6,36 @@ from functools import cached_property
 
 from bootknife_backends import HOST, Array, Backend
 
+from ..data._sample import Sample
+from ..data._segments import magnitude
+
 
 class Distribution:
-    """(B, groups, K) values. Those that are not finite are left out, and callers report them."""
+    """(B, groups, K) values. Ranks leave out NaN, and moments ±inf too. Callers report both.
 
-    def __init__(self, be: Backend, values: Array, probabilities: Array | None = None) -> None:
+    Values within `grain` times their spread of each other are ties: see `grain_of`.
+    """
+
+    def __init__(
+        self, be: Backend, values: Array, probabilities: Array | None = None, grain: Array = 0.0
+    ) -> None:
         xp = be.xp
-        self.be, self.values, self.probabilities = be, values, probabilities
-        self.finite = xp.isfinite(values)
+        self.be, self.values, self.probabilities, self.grain = be, values, probabilities, grain
+        self.finite = self.ranked = xp.isfinite(values)
         # Only on the host is it free to look at the values, and so to skip the masks.
         self._complete = be == HOST and bool(xp.all(self.finite))
-        if self._complete:
-            self.count = be.full(values.shape[1:], values.shape[0])
-        else:
-            self.count = be.floats(xp.count_nonzero(self.finite, axis=0))
-        self.total = self.count if probabilities is None else self._add(1.0)
+        self.count = self.n_ranked = be.full(values.shape[1:], values.shape[0])
+        if not self._complete:
+            self.ranked = ~xp.isnan(values)
+            self.count, self.n_ranked = (
+                be.floats(xp.count_nonzero(x, axis=0)) for x in (self.finite, self.ranked)
+            )
+        self.total, self.ranked_total = self.count, self.n_ranked
+        if probabilities is not None:
+            self.total = self._add(1.0)
+            self.ranked_total = xp.sum(
+                be.floats(self.ranked) * probabilities[:, None, None], axis=0
+            )
 
     def _masked(self, x: Array, fill: float) -> Array:
         """`x`, with `fill` in the places of values that are not finite."""
@@ -35,6 +50,12 @@ class Distribution:
 
     def expect(self, x: Array) -> Array:
         return self._add(self.be.floats(x)) / self.total
+
+    def share(self, x: Array) -> Array:
+        """As `expect`, with infinite values too, for an `x` that is 0 at NaN."""
+        if self.probabilities is not None:
+            x = x * self.probabilities[:, None, None]
+        return self.be.xp.sum(x, axis=0) / self.ranked_total
 
     @cached_property
     def _origin(self) -> Array:
@@ -54,10 +75,16 @@ class Distribution:
 
     @cached_property
     def std(self) -> Array:
-        variance = self.expect(self.deviations**2)
+        size = magnitude(self.be, self._size)
+        variance = self.expect((self.deviations / size) ** 2)
         if self.probabilities is None:
             variance = variance * self.count / (self.count - 1)
-        return self.be.xp.sqrt(variance)
+        return self.be.xp.sqrt(variance) * size
+
+    def effect_on_std(self) -> Array:
+        """Each value's effect on `std`, times B."""
+        d = self.deviations
+        return d * (d / (2 * self.be.xp.where(self.std > 0, self.std, 1.0)))
 
     @cached_property
     def _size(self) -> Array:
@@ -67,7 +94,7 @@ class Distribution:
 
     def tolerance(self, x: Array) -> Array:
         """How far from `x` a value may lie and still be a tie."""
-        return self.be.eps * 8 * self.be.xp.abs(x) + self.be.eps**0.6 * self._size
+        return self.be.eps * 8 * self.be.xp.abs(x) + (self.be.eps**0.6 + self.grain) * self._size
 
     def below(self, x: Array, tie: float = 0.5) -> Array:
         """1 for each value below `x`, and `tie` for each that differs from it only by rounding."""
@@ -78,11 +105,11 @@ class Distribution:
     @cached_property
     def _sorted(self) -> tuple[Array, Array | None]:
         be, xp = self.be, self.be.xp
-        values = self._masked(self.values, xp.inf)
+        values = self.values if self._complete else xp.where(self.ranked, self.values, xp.inf)
         if self.probabilities is None:
             return xp.sort(values, axis=0, stable=False), None
         order = xp.argsort(values, axis=0, stable=False)
-        mass = be.cumsum(be.take(self.probabilities, order), 0)[1:, ...] / self.total
+        mass = be.cumsum(be.take(self.probabilities, order), 0)[1:, ...] / self.ranked_total
         return be.take_along(values, order, 0), mass
 
     def prepare(self) -> Distribution:
@@ -95,21 +122,22 @@ class Distribution:
     def quantile(self, level: Array) -> Array:
         """Order statistic (B + 1)·level, interpolated; with probabilities, the inverse CDF."""
         be, xp, (ordered, mass) = self.be, self.be.xp, self._sorted
-        valid = ~xp.isnan(level) & (self.count > 0)
-        level, last = xp.where(valid, level, 0.0), xp.clip(self.count - 1, min=0.0)
+        valid = ~xp.isnan(level) & (self.n_ranked > 0)
+        level, last = xp.where(valid, level, 0.0), xp.clip(self.n_ranked - 1, min=0.0)
         if mass is None:
-            rank = xp.minimum(xp.clip((self.count + 1) * level - 1, min=0.0), last)
+            rank = xp.minimum(xp.clip((self.n_ranked + 1) * level - 1, min=0.0), last)
         else:
             before = mass[None, ...] < level[:, None, ...] * (1 - 64 * be.eps)
             rank = xp.minimum(be.floats(xp.count_nonzero(before, axis=1)), last)
         floor = xp.floor(rank)
         low, high = (be.take_along(ordered, be.ints(r), 0) for r in (floor, xp.ceil(rank)))
-        return xp.where(valid, low + (high - low) * (rank - floor), xp.nan)
+        between = xp.where(xp.isinf(low), low, low + (high - low) * (rank - floor))
+        return xp.where(valid, between, xp.nan)
 
     def sparsity(self, level: Array) -> Array:
         """The slope of the quantile function, taken over about ±0.3 on the normal scale."""
         be, xp = self.be, self.be.xp
-        edge = 1 / (self.count + 1)
+        edge = 1 / (self.n_ranked + 1)
         z = be.ndtri(xp.minimum(xp.maximum(level, 2 * edge), 1 - 2 * edge))
         rise = self.quantile(be.ndtr(z + 0.3)) - self.quantile(be.ndtr(z - 0.3))
         return rise / 0.6 / normal_density(be, z)
@@ -120,14 +148,35 @@ class Distribution:
         return -self.sparsity(level) * self.be.floats(under)
 
     def needed(self, level: Array) -> Array:
-        """The B that would reach `level`, or 0 if this one does. Equal values reach any."""
+        """For each component, the B that would reach `level`, or 0. Equal values reach any."""
         xp, ordered = self.be.xp, self._sorted[0]
         if self.probabilities is not None:
-            return self.be.full((), 0.0)
+            return 0 * self.n_ranked
         tail = xp.clip(xp.minimum(level, 1 - level), min=1e-9) * (1 + 1e-6)
-        short = ((self.count + 1) * tail < 1) & (ordered[0, ...] < ordered[-1, ...])
-        return xp.max(xp.where(short, xp.ceil(1 / tail - 1), 0.0))
+        short = ((self.n_ranked + 1) * tail < 1) & (ordered[0, ...] < ordered[-1, ...])
+        return xp.max(xp.where(short, xp.ceil(1 / tail - 1), 0.0), axis=0)
 
 
 def normal_density(be: Backend, z: Array) -> Array:
     return 0.3989422804014327 * be.xp.exp(-z * z / 2)
+
+
+def grain_of(sample: Sample, least_eps: float = 0.0) -> Array:
+    """The share of a statistic's spread that the rounding of the data can account for.
+
+    In float32, 0.1 + 0.5 is not 0.3 + 0.3, though the data means a tie. Arrays whose floats have a
+    spacing below `least_eps` are taken to have that, or are passed over if it is 0.
+    """
+    be, xp, found = sample.be, sample.be.xp, 0.0
+    for part in sample.parts:
+        for array, source in zip(part.arrays, part.sources, strict=True):
+            eps, ratio = max(source.eps, least_eps), 16.0
+            if not eps or not (source.numbered or xp.isdtype(array.dtype, "real floating")):
+                continue
+            if not source.numbered and 0 not in array.shape:
+                x = be.stop_gradient(xp.reshape(be.floats(array), (array.shape[0], -1)))
+                spread = xp.mean(xp.abs(x - xp.mean(x, axis=0)), axis=0)
+                rounded = (spread > 0) & xp.any(x != xp.round(x), axis=0)
+                ratio = xp.max(xp.where(rounded, xp.mean(xp.abs(x), axis=0) / spread, 0.0))
+            found = xp.maximum(be.asarray(found, be.float), be.asarray(8 * eps * ratio, be.float))
+    return xp.clip(found, max=0.01) if not isinstance(found, float) else found

@@ -14,6 +14,7 @@ import numpy as np
 from bootknife_backends import Array, Backend
 
 from ..data._design import Design
+from ..data._segments import magnitude
 from ..draws._batch import Draws
 from ..samplers._base import Sampler
 from ..stats._base import Estimator
@@ -92,6 +93,8 @@ def _grouped(estimator: Estimator, p: int, limit: int) -> Array:
 def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> Influence:
     be = designs[0].be
     xp, variances = be.xp, []
+    size = magnitude(be, sum(xp.sum(xp.abs(u), axis=0) for u in blocks))
+    blocks = [u / size for u in blocks]
     total = sum(xp.sum(u * u, axis=0) for u in blocks)
     standard = [u / xp.where(total > 0, total, 1.0) ** 0.5 for u in blocks]
     for design, z in zip(designs, standard, strict=True):
@@ -102,7 +105,32 @@ def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> Influenc
     return Influence(None, variances, sum(xp.sum(z**3, axis=0) for z in standard))
 
 
-def influence(recipe: Recipe) -> Influence:
+def standardised(designs: Sequence[Design], values: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Influence values over their standard error √Σu², or 1 where that is 0, and the error.
+
+    Their own squares and cubes could leave the range of a float.
+    """
+    be, pairs = designs[0].be, list(zip(designs, values, strict=True))
+    size = magnitude(be, sum(d.groups.sum(be.xp.abs(u)) for d, u in pairs))
+    pairs = [(d, u / d.groups.spread(size)) for d, u in pairs]
+    total = sum(d.group_sum(u * u) for d, u in pairs)
+    root = be.xp.where(total == 0, 1.0, total) ** 0.5
+    return [u / d.groups.spread(root) for d, u in pairs], be.xp.where(total == 0, 0.0, root * size)
+
+
+def influence(recipe: Recipe, shape: tuple[int, ...]) -> Influence:
+    """NaN if the user's function cannot take a sample less a unit. `shape` is (groups, K)."""
+    try:
+        return _influence(recipe)
+    except Exception:
+        if not recipe.statistic.user_code:
+            raise
+    be, designs = recipe.be, [part.design for part in recipe.sample.parts]
+    variances = [be.full((design.strata.count, shape[1]), be.xp.nan) for design in designs]
+    return Influence(None, variances, be.full(shape, be.xp.nan))
+
+
+def _influence(recipe: Recipe) -> Influence:
     """By the cheapest accurate way. It never costs more than the bootstrap did."""
     estimator, designs = recipe.estimator, [part.design for part in recipe.sample.parts]
     most = max(design.groups.longest for design in designs)
@@ -116,17 +144,9 @@ def influence(recipe: Recipe) -> Influence:
         values = [from_jackknife(d, estimator.leave_one_out(p)) for p, d in enumerate(designs)]
     else:
         return _from_blocks(designs, [_grouped(estimator, p, limit) for p in range(len(designs))])
-    pairs = list(zip(designs, values, strict=True))
-    variances = [design.stratum_sum(u * u) for design, u in pairs]
-    # Cubes of small or large values would leave float32's range, so they are standardised first.
-    total = sum(design.nesting.sum(v) for design, v in zip(designs, variances, strict=True))
-    total = recipe.be.xp.where(total > 0, total, 1.0)
-    standard = [u / design.groups.spread(total**0.5) for design, u in pairs]
-    return Influence(
-        values,
-        [v / design.nesting.spread(total) for design, v in zip(designs, variances, strict=True)],
-        sum(design.group_sum(z * z * z) for design, z in zip(designs, standard, strict=True)),
-    )
+    pairs = list(zip(designs, standardised(designs, values)[0], strict=True))
+    variances = [design.stratum_sum(z * z) for design, z in pairs]
+    return Influence(values, variances, sum(design.group_sum(z * z * z) for design, z in pairs))
 
 
 def variance_shares(

@@ -15,6 +15,7 @@ from ..draws._batch import Draws
 from ..draws._key import Key
 from ..samplers._base import Plan, Sampler
 from ..stats._base import Estimator, Statistic
+from ..stats._pinned import pinned
 from ._progress import progress_bar
 
 _SHARES = 16  # the user's code runs in at least this many batches, so that workers can share it
@@ -46,6 +47,7 @@ class Recipe(FieldsOnly):
     sampler: Sampler
     n_resamples: int
     running: Running = Running()
+    version: str = ""  # of the user's code, so that no compiled copy of an older one is used
 
     @property
     def be(self) -> Backend:
@@ -64,6 +66,17 @@ class Recipe(FieldsOnly):
     @cached_property
     def plan(self) -> Plan:
         return self.sampler.plan(self.sample, self.key, self.n_resamples)
+
+    def pinned(self) -> Recipe:
+        """With the user's functions as they are now, for later calls."""
+        if not (self.statistic.user_code or self.sampler.user_code):
+            return self
+        return replace(self, statistic=pinned(self.statistic), sampler=pinned(self.sampler))
+
+    def apart(self) -> Recipe:
+        """With each group drawn alone."""
+        parts = tuple(replace(part, shared=None) for part in self.sample.parts)
+        return replace(self, sample=replace(self.sample, parts=parts))
 
     def loop(self, cost: int = 1, count: int | None = None) -> Loop:
         estimator, running, total = self.estimator, self.running, self.n_resamples

@@ -19,6 +19,7 @@ from ..draws._key import Key
 from ..engine._fit import Fit
 from ..engine._recipe import Recipe
 from ..engine._setup import Setup, running, set_up
+from ..intervals import null_value
 from ..intervals._pivot import Pivot
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler
@@ -66,9 +67,9 @@ def _restricted_null(recipe: Recipe) -> Array:
 
 def _shifted_null(fit: Fit, null: Array, *, studentize: bool) -> Array:
     if not studentize:
-        return null + (fit.replicates - fit.estimate)
+        return null + (fit.replicates - fit.centre)
     pivot = Pivot(fit, None, None)
-    return null + pivot.se * pivot.root(fit.replicates, pivot.replicate_errors(2), fit.estimate)
+    return null + pivot.se * pivot.root(fit.replicates, pivot.replicate_errors(2), fit.centre)
 
 
 def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
@@ -90,7 +91,7 @@ def bootstrap_test(
     data: Any,
     statistic: Any,
     *,
-    null: Any = 0.0,
+    null: Any = None,
     alternative: str = "two-sided",
     coefficient: int | str | None = None,
     sampler: Sampler | None = None,
@@ -115,7 +116,8 @@ def bootstrap_test(
 
     Parameters
     ----------
-    null : float or array
+    null : float or array, optional
+        The default is no effect: see `BootstrapResult.pvalue`.
     alternative : {"two-sided", "less", "greater"}
     coefficient : int or str, optional
         Test one component of the statistic. By default each is tested alone.
@@ -150,14 +152,15 @@ def bootstrap_test(
     be, xp = recipe.be, recipe.be.xp
     if not (linear and isinstance(sampler, Wild)):
         studentize = setup.start.has_gradient and "studentized" in sampler.intervals
-        folded = setup.layout.folded(be, "null", null)
-        found = be.run(_shifted_null, run(whole).fit, folded, studentize=studentize)
+        fit = run(whole).fit
+        folded = be.run(null_value, fit) if null is None else setup.layout.folded(be, "null", null)
+        found = be.run(_shifted_null, fit, folded, studentize=studentize)
         found = be.take(found, be.asarray(tested, be.index), 2)
         return concluded(setup, "Bootstrap test", alternative, False, setup.start.estimate, found)
     units = recipe.sample.parts[0].design.n
     exact = sampler.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
     recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
-    values = setup.layout.folded(HOST, "null", to_host(null, "null"))
+    values = setup.layout.folded(HOST, "null", 0.0 if null is None else to_host(null, "null"))
     samplers = (
         _Restricted(sampler.distribution, j, tuple(value.tolist()), exact)
         for j, value in zip(tested, values.T, strict=True)

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from .._checks import ALTERNATIVES, choice, optional_number
-from ..data._inputs import Independent
+from ..data._frames import as_frame, is_table, library
+from ..data._inputs import Independent, Paired
+from ..data._part import take_apart
 from ..data._sample import Sample, Source
 from ..engine._setup import running, set_up
 from ..engine._spans import run_resamples
@@ -25,6 +27,16 @@ def _as_pair(sample: Sample, statistic: Statistic) -> Sample:
         return sample
     columns = sample.be.xp.unstack(sample.be.xp.reshape(part.arrays[0], (-1, 2)), axis=1)
     return sample.only(part.with_arrays(columns, [Source()] * 2))
+
+
+def _same_containers(data: Any) -> bool:
+    """Whether the arrays that trade rows are frames of one kind, or are none."""
+    samples = data.samples if isinstance(data, Independent | Paired) else [data]
+    frames = ([as_frame(leaf) for leaf in take_apart(sample)[0]] for sample in samples)
+    kinds = {
+        tuple(None if f is None else (library(f), is_table(f)) for f in each) for each in frames
+    }
+    return len(kinds) == 1
 
 
 def permutation_test(
@@ -83,6 +95,7 @@ def permutation_test(
         n_resamples=optional_number("n_resamples", n_resamples),
         nan_policy=nan_policy,
         how=running(batch, workers, progress),
+        frames="permuted" if kind == "association" or _same_containers(data) else "rebuilt",
     )
     recipe = setup.recipe
     sample, sampler = _KINDS[kind].of(_as_pair(recipe.sample, statistic), setup.strata)

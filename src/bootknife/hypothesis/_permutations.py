@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,8 @@ from bootknife_backends import Array
 
 from ..data._design import Design
 from ..data._labels import sort_levels
+from ..data._matching import headings, require_same_names
+from ..data._pooling import Pooled, negated, pooled
 from ..data._sample import Part, Sample
 from ..data._segments import Segments
 from ..draws._batch import Draws
@@ -38,15 +40,17 @@ class Permutation(Sampler):
         raise NotImplementedError
 
 
-def _rebuilt(part: Part, arrays: list[Array], sizes: Any) -> Part:
-    design = Design.of(part.be, sizes)
-    return Part(design, design.groups, tuple(arrays), part.sources, part.arguments)
+def _rebuilt(part: Part, columns: Sequence[Pooled], sizes: Any, positions: Array) -> Part:
+    design, (arrays, sources) = Design.of(part.be, sizes), zip(*columns, strict=True)
+    return Part(design, design.groups, arrays, sources, part.arguments, positions=positions)
 
 
-def _common_type(be: Any, arrays: Any) -> list[Array]:
-    if len({a.dtype for a in arrays}) == 1 or all(isinstance(a, np.ndarray) for a in arrays):
-        return list(arrays)
-    return [be.floats(a) for a in arrays]
+def _positions(part: Part) -> Array:
+    return part.be.arange(part.rows.total) if part.positions is None else part.positions
+
+
+def _columns(part: Part) -> list[Pooled]:
+    return list(zip(part.arrays, part.sources, strict=True))
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Relabel(Permutation):
             raise ValueError('kind="independent" needs bk.independent(a, b, ...) as data.')
         if len({tuple(tuple(a.shape[1:]) for a in part.arrays) for part in parts}) > 1:
             raise ValueError("data: the samples must have the same columns, to trade rows.")
+        for part in parts[1:]:
+            require_same_names(headings(parts[0]), headings(part), "the samples", roles=True)
         if len({levels is None for levels in strata}) > 1:
             raise ValueError("strata must be given for every sample, or for none.")
         named = [levels or [0] for levels in strata]
@@ -72,10 +78,20 @@ class Relabel(Permutation):
             piles[[code[s] for s in levels], p] = part.design.strata.sizes
         stratum = np.repeat(np.tile(np.arange(len(code)), len(parts)), piles.T.ravel())
         order = be.asarray(np.argsort(stratum, kind="stable"), be.index)
-        columns = zip(*(part.arrays for part in parts), strict=True)
-        arrays = [be.take(xp.concat(_common_type(be, each)), order) for each in columns]
-        pooled = tuple(_rebuilt(part, arrays, piles.sum(axis=1)) for part in parts)
-        return replace(sample, parts=pooled), cls(piles=tuple(map(tuple, piles.tolist())))
+        columns = [pooled(be, each, order) for each in zip(*map(_columns, parts), strict=True)]
+        positions = [_positions(parts[0])]
+        for part in parts[1:]:
+            positions.append(_positions(part) + xp.max(positions[-1]) + 1)
+        everyone = tuple(
+            _rebuilt(
+                part,
+                [each[p] for each in columns],
+                piles.sum(axis=1),
+                be.take(xp.concat(positions), order),
+            )
+            for p, part in enumerate(parts)
+        )
+        return replace(sample, parts=everyone), cls(piles=tuple(map(tuple, piles.tolist())))
 
     def arrangements(self, sample: Sample, limit: int) -> int | None:
         return count_arrangements(self.piles, limit)
@@ -109,11 +125,11 @@ class Relabel(Permutation):
         return piles
 
 
-def _other_way(part: Part) -> list[Array]:
+def _other_way(part: Part) -> list[Pooled]:
     """The arrays with the pair swapped, or with the sign of one sample changed."""
-    be, arrays = part.be, part.arrays
+    arrays, columns = part.arrays, _columns(part)
     if len(part.arguments) == 1:
-        return [-be.floats(a) for a in arrays]
+        return [negated(part.be, *column) for column in columns]
     half = part.arguments[0].size
     shapes = [tuple(a.shape) for a in arrays]
     if len(part.arguments) > 2 or shapes[:half] != shapes[half:]:
@@ -121,7 +137,9 @@ def _other_way(part: Part) -> list[Array]:
             'kind="signs" swaps the two halves of a pair, but data is not two samples of one '
             'shape. To permute the second against the others, use kind="association".'
         )
-    return [*arrays[half:], *arrays[:half]]
+    first, second = headings(part)
+    require_same_names([first], [second], "the two samples", roles=True)
+    return [*columns[half:], *columns[:half]]
 
 
 @dataclass(frozen=True)
@@ -131,9 +149,11 @@ class Flip(Permutation):
     @classmethod
     def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:
         be, xp, part = sample.be, sample.be.xp, sample.parts[0]
-        pairs = zip(part.arrays, _other_way(part), strict=True)
-        arrays = [xp.concat(_common_type(be, pair)) for pair in pairs]
-        return sample.only(_rebuilt(part, arrays, [2 * part.rows.total])), cls()
+        columns = [
+            pooled(be, pair)[0] for pair in zip(_columns(part), _other_way(part), strict=True)
+        ]
+        positions = xp.concat([_positions(part)] * 2)
+        return sample.only(_rebuilt(part, columns, [2 * part.rows.total], positions)), cls()
 
     def arrangements(self, sample: Sample, limit: int) -> int | None:
         return count_arrangements([(1, 1)] * min(sample.n_rows // 2, 64), limit)

@@ -4,6 +4,7 @@ from bootknife_backends import Array
 
 from ..engine._derivatives import at_own_weights, quadratic, require_weights
 from ..engine._fit import Fit
+from ..engine._influence import standardised
 from ._base import Rule
 
 _STEP = 0.02  # standard errors
@@ -22,9 +23,9 @@ class ABC(Rule):
         self.estimator = estimator = fit.data('method="abc"').estimator
         require_weights(estimator, 'method="abc"', smooth=True)
         self.designs = [part.design for part in estimator.sample.parts]
-        u, _, variance, bias = quadratic(estimator)
-        sigma = xp.where(variance > 0, xp.sqrt(variance), 1.0)
-        self.direction = [v / d.groups.spread(sigma) for d, v in zip(self.designs, u, strict=True)]
+        u, _, _, bias = quadratic(estimator)
+        self.direction, sigma = standardised(self.designs, u)
+        sigma = xp.where(sigma > 0, sigma, 1.0)
         self.a = (
             sum(d.group_sum(v**3) for d, v in zip(self.designs, self.direction, strict=True)) / 6
         )

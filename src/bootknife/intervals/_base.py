@@ -20,6 +20,7 @@ class Rule:
     """
 
     random = True  # it rests on the replicates
+    local = False  # it reads only a component's own replicates and shape
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.be = fit, fit.be
@@ -33,7 +34,7 @@ class Rule:
         raise NotImplementedError
 
     def notes(self, p: Array) -> dict[str, Array]:
-        """Warnings, each with a number that is above 0 where it applies and goes into its text."""
+        """Warnings, each with (groups, K) numbers: above 0 where it applies, and for its text."""
         return {}
 
     def slope(self, p: Array) -> Array:
@@ -42,4 +43,6 @@ class Rule:
         return (self.bound(be.ndtr(z + 0.2)) - self.bound(be.ndtr(z - 0.2))) / 0.4
 
     def how_many(self, flags: Array) -> Array:
-        return self.be.xp.count_nonzero(flags)
+        """For each component, how many of (..., groups, K) flags are set."""
+        xp = self.be.xp
+        return xp.count_nonzero(xp.reshape(flags, (-1, *flags.shape[-2:])), axis=0)

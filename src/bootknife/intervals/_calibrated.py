@@ -38,7 +38,7 @@ class Calibrated(Rule):
         standard_error: Any = None,
         transform: Any = "auto",
     ) -> None:
-        super().__init__(fit)
+        super().__init__(fit := fit.apart)
         be, xp = self.be, self.be.xp
         self.kind = choice("root", root, ("percentile", "basic", "studentized"))
         if whole_number("depth", depth) > 2:

@@ -11,8 +11,8 @@ _ONE_SIDED = (
     "left out. The statistic may be at a boundary, where sampler=bk.Subsample(m) does better."
 )
 _NO_ACCELERATION = (
-    "The statistic is not finite without some observation, so the acceleration was set to 0. "
-    'Use more data, or method="expanded-percentile".'
+    "The statistic fails, or is not finite, on a jackknife sample (the data less one unit), so "
+    'the interval does without its acceleration. method="expanded-percentile" needs none.'
 )
 _NOT_MONOTONE = (
     "The acceleration is so large that BCa has no level for this confidence, and the most extreme "
@@ -21,6 +21,8 @@ _NOT_MONOTONE = (
 
 
 class Percentile(Rule):
+    local = True
+
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
         self.distribution = fit.distribution.prepare()
@@ -43,7 +45,7 @@ class Basic(Percentile):
         return 1 - p
 
     def bound(self, p: Array) -> Array:
-        return 2 * self.fit.estimate - super().bound(p)
+        return self.fit.estimate + self.fit.centre - super().bound(p)
 
 
 class _Adjusted(Percentile):
@@ -57,8 +59,8 @@ class _Adjusted(Percentile):
         self.z0 = self.a = zero
         self.one_sided = self.lost = zero != 0
         if self.corrected:
-            self.below = self.distribution.below(fit.estimate)
-            share = self.distribution.expect(self.below)
+            self.below = self.distribution.below(fit.centre)
+            share = self.distribution.share(self.below)
             self.one_sided = (share <= 0) | (share >= 1 - be.eps)
             self.z0 = be.ndtri(xp.where(self.one_sided, 0.5, share))
         if self.accelerated or self.expanded:
@@ -97,7 +99,7 @@ class _Adjusted(Percentile):
         return {
             TOO_FEW: self.distribution.needed(level),
             _ONE_SIDED: self.how_many(self.one_sided),
-            _NO_ACCELERATION: self.how_many(self.lost & (self.distribution.count > 0)),
+            _NO_ACCELERATION: self.how_many(self.lost & (self.distribution.n_ranked > 0)),
             _NOT_MONOTONE: self.how_many(room <= 0),
         }
 

@@ -7,16 +7,17 @@ from typing import Any
 
 from bootknife_backends import Array, Backend
 
-from .._checks import choice, whole_number
+from .._checks import choice, warn, whole_number
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..engine._distribution import Distribution
 from ..engine._fit import Fit
 from ..engine._inner import over_chunks, over_inner, require_inner
+from ..stats._base import Estimator
 from ..stats._resolve import as_statistic
 
 ZERO_ERRORS = (
-    "{:.0f} resamples have a standard error of 0, so their t is infinite and was set to the most "
+    "{:.0f} resamples have a standard error of 0, or are infinite, so their t was set to the most "
     "extreme finite one. The interval may be too narrow: with so few distinct values, prefer the "
     'default method, or "tilting".'
 )
@@ -36,6 +37,16 @@ def _scales(xp: Any) -> dict[str, tuple[Function, Function, Function]]:
             lambda x: 1 / (x * (1 - x)),
         ),
     }
+
+
+def _in_order_of(estimator: Estimator, errors: Estimator) -> Callable[[Sequence[Draws]], Array]:
+    """Standard errors that are labelled as the statistic's components are matched by name."""
+    be, _ = estimator.be, (estimator.estimate(), errors.estimate())
+    wanted, own = estimator.names or (), errors.names or ()
+    if wanted == own or sorted(wanted) != sorted(own):
+        return errors.evaluate
+    order = be.asarray([own.index(name) for name in wanted], be.index)
+    return lambda draws: be.take(errors.evaluate(draws), order, 2)
 
 
 class Pivot:
@@ -60,7 +71,13 @@ class Pivot:
             numbered = any(s.numbered for p in estimator.sample.parts for s in p.sources)
             if numbered and given.form != "frame":
                 raise TypeError("standard_error must be a plain function, as the statistic is.")
-            self.errors = given.bind(estimator.sample).evaluate
+            for source in (part.sources[0] for part in estimator.sample.parts):
+                for note in (
+                    source.formula.intercept_warning() if source.formula and given.user_code else ()
+                ):
+                    warn(note)
+            errors = given.resolve(estimator.sample)[0].bind(estimator.sample)
+            self.errors = _in_order_of(estimator, errors)
         elif estimator.has_gradient:
             self.errors = estimator.standard_errors
         self.cost = 8 + 6 * fit.estimate.shape[-1]
@@ -107,9 +124,9 @@ class Pivot:
         """The distribution of the roots, with infinite ones brought in, and how many those are."""
         xp, finite = self.be.xp, self.be.xp.isfinite(t)
         low, high = (f(xp.where(finite, t, 0.0), axis=0) for f in (xp.min, xp.max))
-        infinite = xp.isinf(t) & self.fit.distribution.finite
+        infinite = xp.isinf(t)
         t = xp.where(infinite, xp.where(t > 0, high, low), t)
-        count = xp.max(xp.sum(self.be.floats(infinite), axis=0))
+        count = xp.sum(self.be.floats(infinite), axis=0)
         return Distribution(self.be, t, self.fit.probabilities).prepare(), count
 
     def endpoint(self, t: Array) -> Array:

@@ -1,37 +1,101 @@
 """Prediction intervals for a linear model (Davison and Hinkley, 1997, algorithm 6.4)."""
 
+from typing import Any
+
+import numpy as np
+
 from bootknife_backends import Array
 
+from ..data import _frames
+from ..data._columns import read_column
+from ..data._index import is_pandas
 from ..draws._multinomial import below
 from ..engine._distribution import Distribution
 from ..engine._fit import Fit
+from ..engine._recipe import Recipe
 from ..samplers._residual import leverage_residuals
 from ..stats._regression import Regression
 from ._base import TOO_FEW
 
 
-def prediction_bounds(fit: Fit, X: Array, *, levels: tuple[float, ...]) -> tuple[Array, Array]:
-    """(L, rows of X) bounds from the errors x·(β* − β̂) − ε*, and the warnings."""
-    be, xp, recipe = fit.be, fit.be.xp, fit.data("prediction_interval()")
-    model = recipe.statistic
+def _model(recipe: Recipe) -> Regression:
+    model, part = recipe.statistic, recipe.sample.parts[0]
     if not isinstance(model, Regression) or not model.linear or recipe.sample.groups is not None:
         raise ValueError(
             f"prediction_interval() needs OLS without by, but the statistic is {recipe.statistic}. "
             "For the mean response of any model, use its then()."
         )
-    part, intercept = recipe.sample.parts[0], model.has_intercept(recipe.sample)
     if part.weights is not None or part.design.tally is not None:
         raise ValueError("prediction_interval() needs errors of one law: no weights or tallies.")
-    p = fit.estimate.shape[-1] - intercept
+    return model
+
+
+def _as_table(X: Any, known: set[str]) -> Any:
+    """`X` as a Narwhals table, if it names its columns."""
+    if is_pandas(X) and X.ndim == 1 and known & set(map(str, X.index)):  # one row
+        X = X.to_dict()
+    if isinstance(X, dict):
+        columns = np.broadcast_arrays(*(np.atleast_1d(column) for column in X.values()))
+        X = _frames.make_frame(dict(zip(X, columns, strict=True)), None)
+    frame = _frames.as_frame(X)
+    if frame is not None and not _frames.is_table(frame):
+        return frame.to_frame() if str(frame.name) in known else None
+    return frame
+
+
+def _numbers(recipe: Recipe, x: Any, name: str) -> Array:
+    be = recipe.be
+    column = read_column(be, [x] if np.isscalar(x) else x, name, "numbers")
+    if isinstance(column.missing, np.ndarray) and column.missing.any():
+        raise ValueError(f"{name} has gaps. Fill them in, or drop those rows.")
+    return be.asarray(column.values, be.float)
+
+
+def new_rows(recipe: Recipe, X: Any, offset: Any) -> tuple[Array, Array]:
+    """The design matrix without the intercept, and the offset, from what the caller gave."""
+    model, part = _model(recipe), recipe.sample.parts[0]
+    names = model.coefficient_names(recipe.sample)[model.has_intercept(recipe.sample) :]
+    source, formula = part.sources[0], part.sources[0].formula
+    known = {*(source.names or ()), *(map(str, formula.table.columns) if formula else ())}
+    if (table := _as_table(X, known)) is not None:
+        if offset is None and formula and formula.offset in table.columns:
+            offset = table.get_column(formula.offset).to_native()
+        X = formula.design(table) if formula else None
+        if X is None and source.names:
+            own = {str(name): name for name in table.columns}
+            if not set(names) <= own.keys():
+                raise ValueError(f"X has the columns {list(own)}. Give it {list(names)}.")
+            table = table[:, [own[name] for name in names]]
+        X = table.to_native() if X is None else X
+    X, p = _numbers(recipe, X, "X"), len(names)
     if X.ndim < 2 and (p == 1 or tuple(X.shape) == (p,)):
-        X = xp.reshape(X, (-1, p))
+        X = recipe.be.xp.reshape(X, (-1, p))
     if X.ndim != 2 or X.shape[1] != p:
         raise ValueError(f"X has shape {tuple(X.shape)}. Give {p} columns, without the intercept.")
+    if (offset is None) == (len(part.arrays) == 3):
+        fix = (
+            "has an offset, so the new rows need one: pass offset="
+            if offset is None
+            else "has no offset: leave it out"
+        )
+        raise ValueError(f"The fit {fix}.")
+    offset = _numbers(recipe, 0.0 if offset is None else offset, "offset")
+    if tuple(offset.shape) not in ((1,), X.shape[:1]):
+        raise ValueError(f"offset has shape {tuple(offset.shape)}. Give one for each row of X.")
+    return X, offset
+
+
+def prediction_bounds(
+    fit: Fit, X: Array, offset: Array, *, levels: tuple[float, ...]
+) -> tuple[Array, Array]:
+    """(L, rows of X) bounds from the errors x·(β* − β̂) − ε*, and the warnings."""
+    be, xp, recipe = fit.be, fit.be.xp, fit.data("prediction_interval()")
+    part, intercept = recipe.sample.parts[0], _model(recipe).has_intercept(recipe.sample)
     X = xp.concat([be.full((X.shape[0], 1), 1.0), X], axis=1) if intercept else X
     residuals, count = leverage_residuals(recipe.estimator), fit.replicates.shape[0]
     key, n = recipe.key.fold(be.arange(1), 2), be.full((1,), part.rows.total, be.index)
     new = be.take(residuals - xp.mean(residuals), below(key, be.arange(count), 1, n, True))
     errors = be.matmul(fit.replicates - fit.estimate, X.T) - new[..., None]
     found, level = Distribution(be, errors, fit.probabilities), 1 - be.asarray(levels, be.float)
-    bounds = be.matmul(fit.estimate, X.T) - found.quantile(level[:, None, None])
+    bounds = be.matmul(fit.estimate, X.T) + offset - found.quantile(level[:, None, None])
     return bounds[:, 0, :], {TOO_FEW: found.needed(level[:, None, None])}

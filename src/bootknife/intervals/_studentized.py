@@ -15,9 +15,11 @@ class Studentized(Rule):
     def __init__(
         self, fit: Fit, standard_error: Any = None, transform: Any = "auto", n_inner: int = 100
     ) -> None:
+        if standard_error is None and not (fit.recipe and fit.recipe.estimator.has_gradient):
+            fit = fit.apart
         super().__init__(fit)
         self.pivot = Pivot(fit, standard_error, transform)
-        t = self.pivot.root(fit.replicates, self.pivot.replicate_errors(n_inner), fit.estimate)
+        t = self.pivot.root(fit.replicates, self.pivot.replicate_errors(n_inner), fit.centre)
         self.roots, self.zeros = self.pivot.distribution(t)
 
     def bound(self, p: Array) -> Array:
@@ -29,7 +31,7 @@ class Studentized(Rule):
         return by_root * self.roots.noise(1 - p)
 
     def notes(self, p: Array) -> dict[str, Array]:
-        lost = self.be.xp.max(self.fit.distribution.count - self.roots.count)
+        lost = self.fit.distribution.n_ranked - self.roots.count
         return {
             TOO_FEW: self.roots.needed(1 - p),
             ZERO_ERRORS: self.zeros,

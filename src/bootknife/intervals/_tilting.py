@@ -19,7 +19,7 @@ from ..draws._batch import Draws
 from ..engine._derivatives import at_own_weights, require_weights
 from ..engine._distribution import normal_density
 from ..engine._fit import Fit
-from ..engine._influence import unit_influence
+from ..engine._influence import standardised, unit_influence
 from ..samplers._bootknife import omitted_values
 from ._base import Rule
 
@@ -37,7 +37,7 @@ class Tilting(Rule):
     """T(p_τ), where the tilted chance of a replicate beyond θ̂ is the tail's level."""
 
     def __init__(self, fit: Fit, family: str = "exponential") -> None:
-        super().__init__(fit)
+        super().__init__(fit := fit.apart)
         be, xp = self.be, self.be.xp
         self.exponential = choice("family", family, ("exponential", "ml")) == "exponential"
         self.recipe = recipe = fit.data('method="tilting"')
@@ -45,10 +45,7 @@ class Tilting(Rule):
         self.designs = [part.design for part in recipe.sample.parts]
         if any(design.tally for design in self.designs):
             raise ValueError('method="tilting" cannot take tallied data. Use the default method.')
-        pairs = list(zip(self.designs, unit_influence(recipe.estimator), strict=True))
-        variance = sum(design.group_sum(u * u) for design, u in pairs)
-        sigma = xp.sqrt(xp.where(variance > 0, variance, 1.0))
-        self.u = [u / design.groups.spread(sigma) for design, u in pairs]
+        self.u = standardised(self.designs, unit_influence(recipe.estimator))[0]
         self.reach = [
             xp.max(
                 xp.stack([d.groups.max(s * u) for d, u in zip(self.designs, self.u, strict=True)]),
@@ -56,7 +53,7 @@ class Tilting(Rule):
             )
             for s in (-1, 1)
         ]
-        self.below, self.masses = fit.distribution.below(fit.estimate), fit.masses()
+        self.below, self.masses = fit.distribution.below(fit.estimate), fit.masses(ranked=True)
         self.grid, _ = be.asarray(_GRID, be.float), recipe.plan
         size = max(_FLOATS // sum(u.shape[0] * u.shape[1] for u in self.u), 1)
         loop = replace(recipe.loop(), count=_GRID.size, batch=size, paced=False)

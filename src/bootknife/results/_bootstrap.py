@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,26 +19,38 @@ from .._checks import (
     whole_number,
     within_limit,
 )
-from ..data._columns import read_column
 from ..diagnostics._bias import improved_bias, iterated_bias
 from ..diagnostics._jackknife_after import jackknife_after
 from ..diagnostics._monte_carlo import MonteCarloError, monte_carlo_errors
 from ..draws._key import seed_of
-from ..engine._fit import Fit, make_fit
+from ..engine._fit import CHANGED, Fit, make_fit
 from ..engine._spans import run_resamples
-from ..intervals._prediction import prediction_bounds
+from ..intervals._prediction import new_rows, prediction_bounds
 from ..samplers._base import Sampler
+from ..samplers._blocks import Blocks
 from ._base import Result
 from ._jackknife_after import JackknifeAfterBootstrap
 from ._layout import Interval, Layout, Table, as_interval, report
 
+_UNDEFINED = "not finite. Every estimate uses the others, and so may be biased. "
+_INFINITE = (
+    "not finite, but infinite. Intervals that rank the replicates count them. The standard error, "
+    'the bias and method="normal" use the others, and so understate the spread'
+)
+
 
 def _standard_error(fit: Fit) -> Array:
-    return fit.distribution.std
+    return fit.in_blocks(lambda some: {"": some.distribution.std})[""]
 
 
 def _bias(fit: Fit) -> Array:
-    return fit.distribution.mean_less(fit.estimate)
+    return fit.in_blocks(lambda some: {"": some.distribution.mean_less(some.centre)})[""]
+
+
+def _with_changes(
+    fit: Fit, *arrays: Array, method_: Any, **options: Any
+) -> tuple[Any, list[Array]]:
+    return method_(fit, *arrays, **options), fit.changes
 
 
 def _covariance(fit: Fit) -> Array:
@@ -47,13 +60,6 @@ def _covariance(fit: Fit) -> Array:
         mass = mass * found.count / (found.count - 1)
     scaled = xp.permute_dims(found.deviations * xp.sqrt(mass), (1, 0, 2))
     return fit.be.matmul(xp.matrix_transpose(scaled), scaled)
-
-
-def nonfinite_message(count: int, total: int, remedy: str) -> str:
-    return (
-        f"{count:,} of {total:,} replicates are not finite. Every estimate uses the others, and "
-        f"so may be biased. {remedy}."
-    )
 
 
 @pytree("fit")
@@ -85,6 +91,17 @@ class BootstrapResult(Result):
     def _core(self) -> Array:
         return self.fit.estimate
 
+    def _run(self, fn: Callable[..., Any], state: Any, *arrays: Array, **options: Any) -> Any:
+        """Compiled code cannot raise on finding that the user's function has changed, so we do."""
+        be, recipe = self.be, self.fit.recipe
+        if not (be.compiles and recipe and recipe.statistic.user_code):
+            return super()._run(fn, state, *arrays, **options)
+        found, changes = super()._run(_with_changes, state, *arrays, method_=fn, **options)
+        if any(be.concrete(changed) and be.xp.any(changed) for changed in changes):
+            be.forget()
+            raise ValueError(CHANGED)
+        return found
+
     @property
     def estimate(self) -> Any:
         """The statistic on the data."""
@@ -107,7 +124,7 @@ class BootstrapResult(Result):
 
     @property
     def bias(self) -> Any:
-        """The mean of the replicates, less the estimate."""
+        """The mean of the replicates, less the estimate, or a `Parametric` model's true value."""
         return self._shaped(self._run(_bias, self.fit))
 
     @property
@@ -132,6 +149,17 @@ class BootstrapResult(Result):
         return self.fit.sampler
 
     @property
+    def block_length(self) -> Any:
+        """The length that a block sampler used, or a tuple of them for independent samples."""
+        sampler, recipe = self.sampler, self.fit.recipe
+        if not isinstance(sampler, Blocks) or recipe is None:
+            return None
+        found = tuple(
+            self.be.eager().run(sampler.length_for, part)[()] for part in recipe.sample.parts
+        )
+        return found if len(found) > 1 else found[0]
+
+    @property
     def n_resamples(self) -> int:
         return int(self.fit.replicates.shape[-3])
 
@@ -150,8 +178,17 @@ class BootstrapResult(Result):
         be = self.be
         if not be.concrete(self.fit.status) or int(self.fit.status) == 0:
             return []
-        count = int(be.xp.max(be.asarray(self.n_nonfinite)))
-        return [nonfinite_message(count, self.n_resamples, self.remedy)]
+        causes = {be.xp.isnan: _UNDEFINED + self.remedy, be.xp.isinf: _INFINITE}
+        counts = {
+            text: be.xp.count_nonzero(test(self.fit.replicates), axis=-3)
+            for test, text in causes.items()
+        }
+        return [
+            f"{most:,} of {self.n_resamples:,} replicates are {text}."
+            + self.layout.where(be, count > 0)
+            for text, count in counts.items()
+            if (most := int(be.xp.max(count)))
+        ]
 
     def _warned(self) -> BootstrapResult:
         for message in self._nonfinite():
@@ -168,7 +205,7 @@ class BootstrapResult(Result):
         levels = tail_levels(level, side)
         found, notes = self._run(intervals.bounds, self.fit, method=method, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(len(levels))]
-        return as_interval(self.be, each, side), report(self.be, notes)
+        return as_interval(self.be, each, side), report(self.be, notes, self.layout)
 
     def interval(
         self,
@@ -201,7 +238,7 @@ class BootstrapResult(Result):
 
     def pvalue(
         self,
-        null: Any = 0.0,
+        null: Any = None,
         method: str | None = None,
         *,
         alternative: str = "two-sided",
@@ -209,33 +246,40 @@ class BootstrapResult(Result):
     ) -> Any:
         """One minus the highest confidence level at which `interval` excludes `null`.
 
-        A tail's p-value is never below 1/(B + 1).
+        The default `null` is no effect: 1 for a `Ratio`, 0.5 for `RocAuc`, ``fn`` of those after
+        ``then(fn)``, and otherwise 0. A tail's p-value is never below 1/(B + 1).
         """
-        side, null = (
-            choice("alternative", alternative, ALTERNATIVES),
-            self.layout.folded(self.be, "null", null),
-        )
+        side = choice("alternative", alternative, ALTERNATIVES)
+        null = None if null is None else self.layout.folded(self.be, "null", null)
         how = self._method(method, options)
         return self._shaped(
             self._run(intervals.pvalue, self.fit, null, method=how, alternative=side)
         )
 
     def prediction_interval(
-        self, X: Any, *, confidence_level: float = 0.95, alternative: str = "two-sided"
+        self,
+        X: Any,
+        *,
+        offset: Any = None,
+        confidence_level: float = 0.95,
+        alternative: str = "two-sided",
     ) -> Interval:
         """For `OLS`: an interval for a new response at each row of `X`, if errors share one law.
 
-        `X` has the columns of the sample's X, without the intercept.
+        Parameters
+        ----------
+        X
+            New rows. A DataFrame, dict or single Series is read by name, and goes through the
+            sample's formula, if it has one. An array has the columns of the sample's X, after any
+            transforms and without the intercept.
+        offset : float or array, optional
+            That of the new rows. It is needed if the fit has one, unless `X` holds its column.
+        confidence_level, alternative
+            As for `interval`.
         """
         be, levels = self.be, tail_levels(confidence_level, alternative)
-        column = read_column(be, [X] if isinstance(X, int | float) else X, "X", "numbers")
-        X, names = be.asarray(column.values, be.float), column.source.names
-        own = self.fit.data("prediction_interval()").sample.parts[0].sources[0].names
-        if names and own and X.ndim == 2 and names != own:
-            if not set(own) <= set(names):
-                raise ValueError(f"X has the columns {list(names)}. Give it {list(own)}.")
-            X = be.take(X, be.asarray([names.index(name) for name in own], be.index), 1)
-        found, notes = self._run(prediction_bounds, self.fit, X, levels=levels)
+        X, offset = new_rows(self.fit.data("prediction_interval()"), X, offset)
+        found, notes = self._run(prediction_bounds, self.fit, X, offset, levels=levels)
         report(be, notes)
         return as_interval(be, [found[..., i, :] for i in range(len(levels))], alternative)
 
@@ -261,7 +305,10 @@ class BootstrapResult(Result):
         **options: Any,
     ) -> MonteCarloError:
         """How much the standard error, the bias and the endpoints would move with another seed."""
-        levels, how = tail_levels(confidence_level, alternative), self._method(method, options)
+        return self._noise(self._method(method, options), confidence_level, alternative)
+
+    def _noise(self, how: intervals.Method, level: float, alternative: str) -> MonteCarloError:
+        levels = tail_levels(level, alternative)
         found = self._run(monte_carlo_errors, self.fit, method=how, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(2 + len(levels))]
         if len(levels) == 1:
@@ -291,9 +338,8 @@ class BootstrapResult(Result):
         values = run_resamples(recipe, old.n_resamples, executor)
         more = make_fit(recipe, self.fit.estimate, values, self.fit.status * 0)
         joined = xp.concat([self.fit.replicates, more.replicates])
-        return replace(
-            self, fit=replace(more, replicates=joined, status=more.status | self.fit.status)
-        )
+        status = more.status | self.fit.status
+        return replace(self, fit=replace(self.fit, replicates=joined, status=status, recipe=recipe))
 
     def extend(self, n_resamples: int, *, executor: Any = None) -> BootstrapResult:
         """A result with `n_resamples` more resamples, as if they had been asked for at first."""
@@ -309,9 +355,7 @@ class BootstrapResult(Result):
         how, layout = self._method(method, options), self.layout
         self._host()
         (low, high), notes = self._bounds(how, confidence_level, alternative)
-        noise = self.monte_carlo_error(
-            method, confidence_level=confidence_level, alternative=alternative, **options
-        )
+        noise = self._noise(how, confidence_level, alternative)
         columns = self._host(
             estimate=self.estimate,
             standard_error=self.standard_error,
@@ -321,6 +365,9 @@ class BootstrapResult(Result):
             mc_error=self.be.xp.maximum(noise.low, noise.high),
         )
         seed = "" if self.sampler.enumerates else f", seed {self.seed}"
+        if (length := self.block_length) is not None and self.sampler.length is None:  # type: ignore[attr-defined]
+            each = length if isinstance(length, tuple) else [length]
+            seed = f", block length {' and '.join(f'{float(x):.3g}' for x in each)}{seed}"
         heading = [
             f"Bootstrap of {layout.title} on {layout.described()}",
             f"{self.n_resamples:,} resamples by {self.sampler}{seed}",

@@ -12,8 +12,9 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from .._checks import warn
+from .._checks import listed, warn
 from ..data._frames import make_frame
+from ..data._index import is_pandas
 
 _SHOWN_ROWS = 20
 
@@ -43,15 +44,13 @@ def as_interval(be: Backend, bounds: list[Array], alternative: str) -> Interval:
     )
 
 
-def report(be: Backend, notes: Mapping[str, Array]) -> list[str]:
-    """Give the warnings that apply. A trace cannot, since it has no values."""
+def report(be: Backend, notes: Mapping[str, Array], layout: Layout | None = None) -> list[str]:
+    """Give the warnings that apply, and name their components. A trace cannot: it has no values."""
     found = []
     for text, number in notes.items():
-        if (
-            be.concrete(number)
-            and (most := float(be.xp.max(number) if number.ndim else number)) > 0
-        ):
-            found.append(text.format(most))
+        if be.concrete(number) and (most := float(be.xp.max(number))) > 0:
+            named = layout.where(be, number > 0) if layout and number.ndim > 1 else ""
+            found.append(text.format(most) + named)
             warn(found[-1])
     return found
 
@@ -79,6 +78,8 @@ class Layout:
 
     def folded(self, be: Backend, name: str, x: Any) -> Array:
         """The inverse of `shaped`, for a value that broadcasts to the estimate."""
+        if isinstance(x, dict) or (is_pandas(x) and x.ndim == 1 and x.index.dtype.kind not in "iu"):
+            x = self._by_name(name, {str(key): value for key, value in x.items()})
         groups, x = () if self.groups is None else (len(self.groups),), be.asarray(x, be.float)
         shape = (*groups, *self.shape)
         if x.ndim > len(shape) or any(
@@ -88,6 +89,20 @@ class Layout:
         if be.concrete(x) and not be.xp.all(be.xp.isfinite(x)):
             raise ValueError(f"{name} is not finite. Give a real number.")
         return be.xp.reshape(be.xp.broadcast_to(x, shape), (-1, math.prod(self.shape)))
+
+    def _by_name(self, name: str, given: dict[str, Any]) -> Array:
+        """Values for each component, or for each group."""
+        for labels, shape in (
+            (self.names, self.shape),
+            (self.groups, (-1,) + (1,) * len(self.shape)),
+        ):
+            if labels and set(map(str, labels)) == given.keys():
+                return np.reshape([given[str(label)] for label in labels], shape)
+        if not (self.names or self.groups):
+            return np.array(list(given.values()))
+        raise ValueError(
+            f"{name} has the labels {list(given)}. Give it {list(self.names or self.groups or ())}."
+        )
 
     def labels(self) -> dict[str, list[Any]]:
         """A column for the group and one for the term, where there are several, in row order."""
@@ -102,6 +117,14 @@ class Layout:
     def row_names(self) -> list[str]:
         rows = zip(*self.labels().values(), strict=True)
         return [", ".join(map(str, row)) for row in rows] or [self.title]
+
+    def where(self, be: Backend, flags: Array) -> str:
+        """A sentence that names the (..., groups, K) components flagged, if there are several."""
+        names = self.row_names()
+        if len(names) == 1:
+            return ""
+        flagged = np.flatnonzero(be.to_host(flags).reshape(-1, len(names)).any(axis=0))
+        return f" This concerns {listed([names[i] for i in flagged])}."
 
     def described(self) -> str:
         text = f"{' + '.join(f'{n:,}' for n in self.sizes)} {self.unit}"
@@ -122,13 +145,16 @@ class Table(NamedTuple):
         labels, columns = self.layout.labels(), [np.ravel(c) for c in self.columns.values()]
         count = columns[0].size
         # Show enough digits for the smallest uncertainty, however large the values are.
+        # A figure far below that uncertainty is rounding.
         spread = np.ravel(self.columns.get("standard_error", columns[0]))
+        errors = "standard_error" in self.columns
         rows = [[*labels, *(name.replace("_", " ") for name in self.columns)]]
         for i in range(min(count, _SHOWN_ROWS)):
             with np.errstate(all="ignore"):
                 digits = np.nan_to_num(np.log10([abs(c[i]) / spread[i] for c in columns]), posinf=0)
+                digits[~np.isfinite(spread[i] + digits)] = 0
             numbers = (
-                f"{c[i]:.{int(np.clip(d + 4, 4, 15))}g}"
+                f"{c[i]:.{int(np.clip(d + 4, 4, 15))}g}" if d > -12 or not errors else "0"
                 for c, d in zip(columns, digits, strict=True)
             )
             rows.append([*(str(label[i]) for label in labels.values()), *numbers])

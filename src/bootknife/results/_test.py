@@ -7,23 +7,22 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
-from .._checks import warn
+from ..data._sample import Sample
 from ..draws._key import seed_of
-from ..engine._distribution import Distribution
+from ..engine._distribution import Distribution, grain_of
 from ..engine._fit import flagged
 from ..intervals import one_or_both
 from ._base import Result
-from ._bootstrap import nonfinite_message
-from ._layout import Layout, Table
+from ._layout import Layout, Table, report
 
 
 def _pvalue(
-    observed: Array, null: Array, status: Array, *, be: Backend, alternative: str, exact: bool
+    observed: Array, null: Array, status: Array, sample: Sample, *, alternative: str, exact: bool
 ) -> tuple[Array, ...]:
     """(k + 1)/(B + 1) for a Monte Carlo test, with ties allowing for rounding."""
-    xp, extra = be.xp, 0 if exact else 1
+    be, xp, extra = sample.be, sample.be.xp, 0 if exact else 1
     observed, null, status = flagged(be, xp.reshape(observed, null.shape[1:]), null, status)
-    margin = Distribution(be, null).tolerance(observed)
+    margin = Distribution(be, null, grain=grain_of(sample, be.eps)).tolerance(observed)
     total = be.floats(xp.count_nonzero(~xp.isnan(null), axis=0)) + extra
     less, greater = (
         (be.floats(xp.count_nonzero(beyond, axis=0)) + extra) / total
@@ -113,11 +112,20 @@ def concluded(
 ) -> TestResult:
     be = setup.recipe.be
     found = be.run(
-        _pvalue, observed, null, setup.status, be=be, alternative=alternative, exact=exact
+        _pvalue,
+        observed,
+        null,
+        setup.status,
+        setup.recipe.sample,
+        alternative=alternative,
+        exact=exact,
     )
     result = TestResult(be, setup.layout, method, alternative, exact, setup.recipe.words, *found)
     if be.concrete(result.status) and int(result.status):
-        lost = int(be.xp.max(be.xp.count_nonzero(be.xp.isnan(null), axis=0)))
-        if lost:
-            warn(nonfinite_message(lost, result.n_resamples, setup.start.remedy))
+        lost = be.xp.count_nonzero(be.xp.isnan(null), axis=0)
+        text = (
+            f"{{:,.0f}} of {result.n_resamples:,} replicates are not finite. The p-value uses the "
+            f"others, and so may be biased. {setup.start.remedy}."
+        )
+        report(be, {text: lost}, setup.layout)
     return result

@@ -71,6 +71,9 @@ class Balanced(Sampler):
     def intervals(self) -> tuple[str, ...]:
         return EVERY
 
+    def shares(self, complete: bool) -> bool:
+        return True
+
     def controls(self, draws: Draws, influence: Array) -> list[Array]:
         return [draws.sums(influence.T)]
 

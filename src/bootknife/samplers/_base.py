@@ -12,6 +12,7 @@ from ..data._design import Design
 from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..draws._shared import Shared
 
 DEFAULT_RESAMPLES = 9999
 SIMPLE = ("percentile", "normal", "basic", "bc")
@@ -51,6 +52,7 @@ class Sampler:
     limitation = "its theory assumes other resamples"  # why other interval methods do not suit
     remedy = ""  # a further cause of replicates that are not finite
     makes_data = False
+    fits_model = False  # under which the statistic's true value need not be the estimate
     permutes = False  # it draws under a null hypothesis, by moving rows between places
     keyed = False  # a unit's weight depends on nothing but its id, so partitions can be merged
     extends = True  # more resamples leave the earlier ones as they are
@@ -96,10 +98,25 @@ class Sampler:
         """A pure function from consecutive resample numbers to their draws, for one part."""
         raise NotImplementedError
 
+    def shares(self, complete: bool) -> bool:
+        """Whether it can draw a cluster once for all groups: see `SharedClusters`."""
+        return False
+
+    def prepare_shared(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        """As `prepare`, by drawing from the distinct clusters."""
+        assert part.shared is not None
+        clusters = Part(part.shared.design, part.shared.design.groups, (), (), ())
+        draw = self.prepare(sample, clusters, key, n_resamples)
+        return lambda b: Shared(part.design, part.shared, draw(b))
+
     def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
         """As `prepare`, for all parts. Each has random words of its own."""
         each = [
-            self.prepare(sample, part, key.for_sample(p), n_resamples)
+            (self.prepare_shared if part.shared else self.prepare)(
+                sample, part, key.for_sample(p), n_resamples
+            )
             for p, part in enumerate(sample.parts)
         ]
         return lambda b: [draw(b) for draw in each]

@@ -8,12 +8,16 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bootknife_backends import Array, Loop
 
+from ..data import _frames
 from ..data._part import Reading
 from ..data._read import find_backend, read_sample
 from ..data._sample import Part
-from ._columns import as_matrix
+from ..data._segments import magnitude
+from ..stats._base import flat
 
 
 class BlockLength(NamedTuple):
@@ -21,9 +25,24 @@ class BlockLength(NamedTuple):
     circular: Any
 
 
-def _by_column(part: Part) -> BlockLength:
+def _series(part: Part) -> Array:
+    """The data's columns of numbers: (rows, columns)."""
+    be, found = part.be, []
+    for array, source in zip(part.arrays, part.sources, strict=True):
+        columns = [array]
+        if source.numbered:
+            series = _frames.series_of(_frames.as_frame(source.frame(array)))
+            columns = [_frames.column_values(s)[0] for s in series]
+        found += [x for x in columns if not isinstance(x, np.ndarray) or x.dtype.kind in "biuf"]
+    if not found:
+        raise TypeError("An automatic block length needs numbers, and data has none. Give length=.")
+    return be.xp.concat([flat(be, be.floats(x), 1) for x in found], axis=1)
+
+
+def _by_column(part: Part, x: Array | None = None) -> BlockLength:
     be, xp, n = part.be, part.be.xp, part.rows.total
-    x = part.design.centred(be.stop_gradient(as_matrix(part, "An automatic block length")))
+    x = part.design.centred(be.stop_gradient(_series(part) if x is None else x))
+    x = x / magnitude(be, xp.max(xp.abs(x), axis=0))
     run = max(5, int(math.log10(n)))
     most = math.ceil(math.sqrt(n)) + run
     position, squares = be.arange(n), be.cumsum(x * x, 0)
@@ -50,16 +69,23 @@ def _by_column(part: Part) -> BlockLength:
     return BlockLength(*(xp.clip((c * ratio) ** (1 / 3), max=longest) for c in (1.0, 1.5)))
 
 
-def automatic_length(part: Part, stationary: bool) -> Array:
-    """The longest that any column asks for."""
-    lengths = _by_column(part)
-    return part.be.xp.max(lengths.stationary if stationary else lengths.circular)
+def automatic_length(part: Part, stationary: bool, influence: Array | None = None) -> Array:
+    """The longest that any component's (rows, K) `influence` asks for, or else any column."""
+    xp = part.be.xp
+    if influence is not None:  # ties can leave a quantile without any
+        influence = xp.where(xp.isfinite(influence), influence, 0.0)
+        varies = xp.max(influence, axis=0) > xp.min(influence, axis=0)
+        own = [x for x in part.arrays if not isinstance(x, np.ndarray) or x.dtype.kind in "biuf"]
+        influence = xp.where(varies, influence, _series(part)[:, :1] if own else 0.0)
+    lengths = _by_column(part, influence)
+    return xp.max(lengths.stationary if stationary else lengths.circular)
 
 
 def block_length(data: Any) -> BlockLength:
     """The block lengths that best estimate the variance of each column's mean.
 
-    A block sampler with ``length=None`` takes the longest over the columns, at least 1.
+    A block sampler with ``length=None`` applies this rule to the statistic's influence values, or
+    to the data for a function that has none. It takes the longest length, and at least 1.
     `MovingBlock` and `CircularBlock` round ``circular``.
 
     Examples

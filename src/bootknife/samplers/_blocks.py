@@ -13,12 +13,13 @@ from ..data._design import Design
 from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
+from ..stats._base import Estimator
 from ._base import Sampler, refusing
 from ._block_length import automatic_length
 
 
 @dataclass(frozen=True)
-class _Blocks(Sampler):
+class Blocks(Sampler):
     length: float | None = None
     stationary = False
     limitation = "it assumes independent rows"
@@ -36,16 +37,25 @@ class _Blocks(Sampler):
             )
         return status
 
+    def block_lengths(self, estimator: Estimator) -> list[Array]:
+        """For each sample: from the statistic's influence values, where it has any."""
+        parts = estimator.sample.parts
+        if not estimator.has_gradient:
+            return [automatic_length(part, self.stationary) for part in parts]
+        pairs = zip(parts, estimator.gradient(estimator.observed()), strict=True)
+        return [automatic_length(part, self.stationary, u[0, ...]) for part, u in pairs]
+
     def length_for(self, part: Part) -> Array:
-        be = part.be
+        be, length = part.be, part.block_length
         if self.length is not None:
             return be.full((), float(self.length))
-        length = be.xp.clip(automatic_length(part, self.stationary), min=1.0)
+        length = automatic_length(part, self.stationary) if length is None else length
+        length = be.xp.clip(length, min=1.0)
         return length if self.stationary else be.xp.round(length)
 
 
 @dataclass(frozen=True)
-class MovingBlock(_Blocks):
+class MovingBlock(Blocks):
     """Künsch's bootstrap: blocks of `length` neighbouring rows, starting anywhere they fit.
 
     ``length=None`` uses the rule of Politis and White: see `block_length`.
@@ -122,7 +132,7 @@ class _Restarts(Draws):
 
 
 @dataclass(frozen=True)
-class Stationary(_Blocks):
+class Stationary(Blocks):
     """Politis and Romano's bootstrap: wrapping blocks of geometric length, with mean `length`.
 
     ``length=None`` uses the rule of Politis and White: see `block_length`.

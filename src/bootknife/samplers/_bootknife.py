@@ -78,6 +78,9 @@ class Bootknife(Sampler):
             )
         return status
 
+    def shares(self, complete: bool) -> bool:
+        return complete or self.omit == 1
+
     def narrowness(self, n: Array) -> Array:
         return np.maximum(n - self.omit, 1) / (n - 1)
 

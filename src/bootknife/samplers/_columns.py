@@ -36,16 +36,21 @@ def covariance_root(part: Part, x: Array) -> Array:
     """A matrix R for each stratum, with RᵀR its sample covariance, which may be singular."""
     be, xp, strata = part.be, part.be.xp, part.design.strata
     z = part.design.centred(x)
+    unit = strata.size(z)
+    z = z / strata.spread(unit)
     dof = xp.clip(be.floats(strata.lengths()) - 1, min=1.0)[:, None, None]
     covariance = xp.permute_dims(strata.products(z.T, z.T), (1, 0, 2)) / dof
     if x.shape[1] == 1:
-        return xp.sqrt(covariance)
+        return xp.sqrt(covariance) * unit[:, None, :]
     # The symmetric root of the correlation is unique, so every backend finds the same one.
     size = xp.sqrt(xp.linalg.diagonal(covariance))
     safe = xp.where(size > 0, size, 1.0)
     values, vectors = xp.linalg.eigh(covariance / (safe[:, :, None] * safe[:, None, :]))
     roots = xp.sqrt(xp.where(values > 64 * be.eps, values, 0.0))
-    return be.matmul(vectors * roots[:, None, :], xp.matrix_transpose(vectors)) * size[:, None, :]
+    return (
+        be.matmul(vectors * roots[:, None, :], xp.matrix_transpose(vectors))
+        * (size * unit)[:, None, :]
+    )
 
 
 def normal_noise(part: Part, key: Key, b: Array, root: Array) -> Array:

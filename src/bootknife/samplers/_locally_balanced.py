@@ -57,6 +57,9 @@ class LocallyBalanced(Balanced):
     extends = True
     cost = 16
 
+    def shares(self, complete: bool) -> bool:
+        return complete
+
     def run_length(self, sample: Sample) -> int:
         return math.lcm(*_sizes(sample))
 

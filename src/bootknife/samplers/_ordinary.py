@@ -75,6 +75,9 @@ class Ordinary(Sampler):
     def features(self, sample: Sample) -> dict[str, bool]:
         return {} if self.size is None else super().features(sample)
 
+    def shares(self, complete: bool) -> bool:
+        return complete or self.size is None
+
     def excess(self, design: Design) -> Array | None:
         return None if self.size is None else design.strata.sizes / allocate(design, self.size)
 
@@ -129,6 +132,9 @@ class Subsample(Sampler):
                     f"subsample is the same. Use a size below {n}."
                 )
         return status
+
+    def shares(self, complete: bool) -> bool:
+        return complete
 
     def narrowness(self, n: Array) -> Array:
         return np.ones_like(n)

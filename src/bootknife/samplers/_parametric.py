@@ -30,12 +30,12 @@ def _from_regression(model: Any, sample: Sample, key: Key) -> Callable[[Array], 
     family = "gaussian" if model.linear else model.family
     mean = fit.fitted() if model.linear else fit.family.mean(xp, fit.fitted())
     pearson = (fit.y - mean) / (mean if family == "gamma" else 1.0)
-    dispersion = rows.spread(rows.sum(pearson**2) / fit.residual_dof())
+    spread = rows.spread(rows.norm(pearson) / fit.residual_dof() ** 0.5)
     simulate = {
-        "gaussian": lambda b: mean + xp.sqrt(dispersion) * _variates.normal(key, b, n),
+        "gaussian": lambda b: mean + spread * _variates.normal(key, b, n),
         "binomial": lambda b: key.uniform(b, n) < mean,
         "poisson": lambda b: _variates.poisson(key, b, n, mean),
-        "gamma": lambda b: mean * dispersion * _variates.gamma(key, b, n, 1 / dispersion),
+        "gamma": lambda b: mean * spread**2 * _variates.gamma(key, b, n, spread**-2),
     }[family]
     return lambda b: new_response(part, be.floats(simulate(b)))
 
@@ -81,6 +81,9 @@ def _from_simulator(model: Any, part: Part, key: Key) -> Callable[[Array], Draws
 class Parametric(Sampler):
     """Draw new data from a model.
 
+    The bias and the intervals compare the replicates with the statistic's true value under the
+    fitted model, which need not be the estimate: a Poisson model's variance is its mean.
+
     Parameters
     ----------
     model
@@ -105,7 +108,7 @@ class Parametric(Sampler):
     """
 
     model: Any
-    makes_data = True
+    makes_data = fits_model = True
     limitation = "it assumes resamples of the observed rows"
     cost = 32
     refuses = refusing(

@@ -113,9 +113,9 @@ class Residual(_LinearModel):
         if self.kind in ("leverage", "studentized"):
             residuals = leverage_residuals(fit)
         if self.kind == "studentized":
-            squares, dof = rows.spread(rows.sum(raw * raw)), rows.spread(fit.residual_dof())
-            without = (squares - residuals**2) / (dof - 1)
-            residuals = residuals * xp.sqrt(xp.where(without > 0, squares / dof / without, 1.0))
+            size, dof = rows.spread(rows.norm(raw)), rows.spread(fit.residual_dof())
+            without = (1 - (residuals / size) ** 2) / (dof - 1)
+            residuals = residuals * xp.sqrt(xp.where(without > 0, 1 / dof / without, 1.0))
         if self.kind == "bootknife":
             picker = Bootknife(fit.basis.p)
             picker.check(sample.only(part))
@@ -151,9 +151,13 @@ class Wild(_LinearModel):
         name = choice("distribution", self.distribution, _MULTIPLIERS)
         object.__setattr__(self, "distribution", name)
 
+    def shares(self, complete: bool) -> bool:
+        return True
+
     def multipliers(self, part: Part, key: Key, b: Array) -> Array:
         be, (values, edges) = part.be, _MULTIPLIERS[self.distribution]
-        u = key.uniform(b, part.design.n)
+        u = key.uniform(b, (part.shared or part).design.n)
+        u = be.take(u, part.shared.cluster_of_unit, 1) if part.shared else u
         return be.take(be.asarray(values, be.float), sum(be.ints(u > edge) for edge in edges))
 
     def around(self, part: Part, key: Key, y: Array, fitted: Array) -> Callable[[Array], Draws]:
@@ -169,3 +173,5 @@ class Wild(_LinearModel):
     ) -> Callable[[Array], Draws]:
         fit = self.fit(sample, part)
         return self.around(part, key, fit.y, fit.fitted())
+
+    prepare_shared = prepare

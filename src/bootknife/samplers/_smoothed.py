@@ -84,7 +84,9 @@ class Smoothed(Sampler):
             raise ValueError(f"bandwidth={self.bandwidth} must have 1 entry, or {d}: one a column.")
 
         def draw(b: Array) -> Draws:
-            drawn = be.take(x, Multinomial(design, key, b).indices)
-            return new_data(part, drawn + normal_noise(part, key, b, root))
+            rows = Multinomial(design, key, b).indices
+            draws = new_data(part, be.take(x, rows) + normal_noise(part, key, b, root))
+            draws.origins = rows
+            return draws
 
         return draw

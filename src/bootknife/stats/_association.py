@@ -46,7 +46,9 @@ class Covariance(SumStatistic):
         be = sample.be
 
         def combine(m: Moments) -> Array:
-            return _covariance(m) * bessel(be, m, self.correction)
+            return (
+                _covariance(m) * bessel(be, m, self.correction) * m.scale[..., 0] * m.scale[..., 1]
+            )
 
         return be.xp.stack(two_columns(self, sample.parts[0])), Formula(
             [(0,), (1,), (0, 1)], combine
@@ -89,8 +91,8 @@ class _SpearmanEstimator(Estimator):
     remedy = CONSTANT_REMEDY
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:
-        super().__init__(statistic, sample)
-        part = only_part(statistic, sample)
+        part = only_part(statistic, sample).with_plain_weights()
+        super().__init__(statistic, sample.only(part))
         self.rankings = [TiedRanking(part, x) for x in two_columns(statistic, part)]
 
     def _ranks(self, draws: Draws) -> tuple[Array, ...]:

@@ -11,7 +11,9 @@ import numpy as np
 from bootknife_backends import Array, Backend, Loop
 
 from ..data._sample import Part, Sample
+from ..data._segments import magnitude
 from ..draws._batch import Draws
+from ._returned import mixes
 
 
 class Statistic:
@@ -36,6 +38,7 @@ class Statistic:
 
     form = "numbers"  # how to read the data: see `read_column`
     associates = False  # it measures how paired columns move together
+    takes_rows = False  # its function is called on resampled rows
 
     @property
     def user_code(self) -> bool:
@@ -61,6 +64,11 @@ class Statistic:
         """The transform under which its spread is about constant."""
         return None
 
+    @property
+    def no_effect(self) -> float | None:
+        """Its value where the samples do not differ, or the columns are unrelated."""
+        return 0.0 if self.associates else None
+
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
         """Check the data's values once. Return the statistic to bind, and a `Status`."""
         return self, 0
@@ -74,6 +82,8 @@ class Statistic:
 
     def then(self, fn: Callable[[Array], Array]) -> Statistic:
         """The statistic ``fn(value)``. `fn` gets values with leading batch axes.
+
+        It must treat each value alone: index and reduce from the end, as in ``axis=-1``.
 
         Examples
         --------
@@ -134,6 +144,25 @@ class Estimator:
         """Whether `values` and `gradient` look at ``draws.data`` themselves."""
         return False
 
+    def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        """Try the user's code, given the draws of any resamples. True if it mixes them."""
+        return False
+
+    def check_batches(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        """`check`, for code that sees a whole batch."""
+        be, b = self.be, self.be.arange(3)
+        try:
+            together, again = (self.evaluate(resamples(b)) for _ in range(2))
+            alone = be.xp.concat([self.evaluate(resamples(b[i : i + 1])) for i in range(3)])
+        except Exception:  # the job's own resamples may suit it, and else it is reported there
+            return False
+        return mixes(be, together, again, alone)
+
+    def null(self) -> Array | None:
+        """The value of no effect, shaped as the estimate, where there is one."""
+        value = self.statistic.no_effect
+        return None if value is None else self.be.full(tuple(self.estimate().shape), value)
+
     def observed(self, times: int = 1) -> list[Draws]:
         return [Draws.observed(part.design, times) for part in self.sample.parts]
 
@@ -158,15 +187,17 @@ class Estimator:
 
     def standard_errors(self, draws: Sequence[Draws]) -> Array:
         """Each resample's own standard error, from its influence values."""
-        return self.be.xp.sqrt(self._apply("_variances", draws))
+        return self._apply("_errors", draws)
 
-    def _variances(self, draws: Sequence[Draws]) -> Array:
-        total = 0
-        for batch, u in zip(draws, self.gradient(draws), strict=True):
+    def _errors(self, draws: Sequence[Draws]) -> Array:
+        pairs, total = list(zip(draws, self.gradient(draws), strict=True)), 0
+        size = magnitude(self.be, sum(d.design.groups.sum(self.be.xp.abs(u), 1) for d, u in pairs))
+        for batch, u in pairs:
             strata, w = batch.design.strata, self.be.floats(batch.weights)[..., None]
             u = u - strata.spread(strata.sum(w * u, 1) / strata.sum(w, 1), 1)
+            u = u / batch.design.groups.spread(size, 1)
             total = total + batch.design.groups.sum(w * u * u, 1)
-        return total
+        return self.be.xp.sqrt(total) * size
 
     def loop(self, count: int) -> Loop:
         workers = 1 if self.serial else None

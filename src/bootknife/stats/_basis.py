@@ -7,7 +7,8 @@ import numpy as np
 from bootknife_backends import Array, Backend
 
 from ..data._sample import Part
-from ..data._segments import Segments
+from ..data._segments import Segments, magnitude
+from ._centring import robust_centre
 
 _PAIR_FLOATS = 1 << 23  # up to here, the products of all pairs of columns are always kept
 
@@ -27,19 +28,22 @@ def apply(be: Backend, matrix: Array, vector: Array) -> Array:
     return be.matmul(matrix, vector[..., None])[..., 0]
 
 
-def invert(be: Backend, gram: Array, limit: float = 0.5) -> Array:
-    """The inverse of matrices that are near the identity, or NaN if one is singular.
+def invert(be: Backend, gram: Array, floor: Array = 0.0, limit: float = 0.5) -> Array:
+    """The inverse of symmetric matrices, or NaN if one is singular.
 
-    A ridge keeps the libraries from raising, and one Newton step takes it out again. Singular
-    means that the inverse has a trace above eps^−limit.
+    Each is scaled to a diagonal of ones. A ridge keeps the libraries from raising, and one Newton
+    step takes it out again. Singular means that a diagonal entry is at most `floor`, or that the
+    scaled inverse has a trace above eps^−limit.
     """
-    xp = be.xp
+    xp, diagonal = be.xp, be.xp.linalg.diagonal(gram)
     eye = xp.eye(gram.shape[-1], dtype=be.float, device=be.device)
-    finite = xp.all(xp.isfinite(gram), axis=(-2, -1), keepdims=True)
-    inverse = xp.linalg.inv(xp.where(finite, gram, eye) + 64 * be.eps * eye)
+    scale = be.stop_gradient(xp.where(diagonal > floor, diagonal, xp.nan) ** -0.5)
+    finite = xp.all(xp.isfinite(gram * scale[..., None]), axis=(-2, -1), keepdims=True)
+    scale = xp.where(finite, scale[..., None] * scale[..., None, :], 1.0)
+    inverse = xp.linalg.inv(xp.where(finite, gram * scale, eye) + 64 * be.eps * eye)
     size = xp.sum(xp.abs(inverse) * eye, axis=(-2, -1), keepdims=True)
     inverse = inverse + 64 * be.eps * be.matmul(inverse, inverse)
-    return xp.where(finite & (size * be.eps**limit < 1), inverse, xp.nan)
+    return xp.where(finite & (size * be.eps**limit < 1), inverse * scale, xp.nan)
 
 
 def transform(rows: Segments, matrix: Array, columns: Array) -> Array:
@@ -48,7 +52,11 @@ def transform(rows: Segments, matrix: Array, columns: Array) -> Array:
 
 
 class Basis:
-    """Columns `q` with X·change = q and a weighted mean of q·qᵀ equal to I, in each group."""
+    """Columns `q` with X·change = q and a weighted mean of q·qᵀ equal to I, in each group.
+
+    It is a Gram-Schmidt basis that starts with the columns in which a few rows dominate. Such a
+    column stays pure: in a resample without those rows it is small, but keeps all its digits.
+    """
 
     def __init__(self, part: Part, X: Array, intercept: bool) -> None:
         be, xp, rows = part.be, part.be.xp, part.rows
@@ -56,30 +64,50 @@ class Basis:
         self.total = rows.sum(self.weights, 1)[0, :]
         self.p = p = X.shape[0] + intercept
         eye = xp.eye(p, dtype=be.float, device=be.device)
-        change = xp.broadcast_to(eye, (rows.count, p, p))
+        change, shift = xp.broadcast_to(eye, (rows.count, p, p)), be.full((rows.count, p), 0.0)
         if intercept:
-            mean = be.stop_gradient(self._mean(X))
-            X = xp.concat([be.full((1, rows.total), 1.0), X - rows.spread(mean.T, 1)])
-            shift = xp.concat([be.full((rows.count, 1), 0.0), mean], axis=1)
+            centre = robust_centre(part, X)[0] if p > 1 else shift[:, :0]
+            X = xp.concat([be.full((1, rows.total), 1.0), X - rows.spread(centre.T, 1)])
+            shift = xp.concat([shift[:, :1], centre], axis=1)
             change = change - eye[:, :1] * shift[:, None, :]
+        typical = self._mean(xp.abs(be.stop_gradient(X)))
+        size = magnitude(be, typical)
+        size = size * xp.sqrt(self._mean((be.stop_gradient(X) / rows.spread(size.T, 1)) ** 2))
         # A constant column keeps only rounding after centring, and must not be blown up.
-        size = xp.sqrt(self._mean(be.stop_gradient(X) ** 2))
-        flat = size <= 64 * be.eps * (xp.abs(shift) if intercept else 0.0)
+        flat = size <= 64 * be.eps * xp.abs(shift)
         scale = xp.where(flat, 0.0, 1 / xp.where(flat, 1.0, size))
         q, change = X * rows.spread(scale.T, 1), change * scale[:, None, :]
+        order = be.ints(xp.argsort(typical * scale, axis=-1))
+        turn = be.floats(be.arange(p)[:, None] == order[:, None, :])
+        gram = self._own_gram(q)
+        values, vectors = xp.linalg.eigh(gram)
+        null = values <= 16 * p * be.eps
+        self.dependent = xp.any((xp.abs(vectors) > 1e-3) & null[:, None, :], axis=-1)
         # Whitening twice is as accurate as a QR factorisation, and serves all groups at once.
-        for attempt in range(2):
-            gram = (
-                self._direct(self.weights, be.stop_gradient(q))[0, ...] / self.total[:, None, None]
-            )
-            values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(gram), gram, eye))
-            null = values <= 16 * p * be.eps
-            if attempt == 0:
-                self.dependent = xp.any((xp.abs(vectors) > 1e-3) & null[:, None, :], axis=-1)
-            whiten = vectors / xp.sqrt(xp.where(null, 1.0, values))[:, None, :]
-            q, change = transform(rows, whiten, q), be.matmul(change, whiten)
-        self.q = be.contiguous(q)
-        self.change = xp.where(xp.any(self.dependent, axis=-1)[:, None, None], xp.nan, change)
+        first = be.matmul(
+            turn, self._whitening(be.matmul(xp.matrix_transpose(turn), be.matmul(gram, turn)))
+        )
+        q = transform(rows, first, q)
+        second = self._whitening(self._own_gram(q))
+        self.q, both = be.contiguous(transform(rows, second, q)), be.matmul(first, second)
+        self.noise = (64 * be.eps * xp.sum(xp.abs(both), axis=1)) ** 2  # in each column's square
+        lost = xp.any(self.dependent, axis=-1)[:, None, None]
+        self.change = xp.where(lost, xp.nan, be.matmul(change, both))
+
+    def _own_gram(self, q: Array) -> Array:
+        be, xp = self.be, self.be.xp
+        gram = self._direct(self.weights, be.stop_gradient(q))[0, ...] / self.total[:, None, None]
+        finite = xp.all(xp.isfinite(gram), axis=(1, 2), keepdims=True)
+        return be.stop_gradient(
+            xp.where(finite, gram, xp.eye(self.p, dtype=be.float, device=be.device))
+        )
+
+    def _whitening(self, gram: Array) -> Array:
+        """The upper triangular T with Tᵀ·gram·T = I, or I for a group of dependent columns."""
+        be, xp = self.be, self.be.xp
+        eye = xp.eye(self.p, dtype=be.float, device=be.device)
+        gram = xp.where(xp.any(self.dependent, axis=-1)[:, None, None], eye, gram)
+        return xp.matrix_transpose(xp.linalg.inv(xp.linalg.cholesky(gram + 4 * be.eps * eye)))
 
     def _mean(self, x: Array) -> Array:
         return self.rows.products(self.weights, x)[0, ...] / self.total[:, None]

@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import Array
 
+from ..data._matching import headings, require_same_names
 from ..data._sample import Part, Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat
+from ._joins import acts_by_component, join_jacobians, join_mixes, join_slopes, joined, null_of
+from ._pinned import origin
+from ._sums import FEW
 
 
 class Term(NamedTuple):
@@ -22,7 +26,7 @@ class Term(NamedTuple):
 
 
 class Composite(Statistic):
-    keeps_names = False
+    keeps_names: bool | None = False  # None: if its function treats each component alone
 
     def terms(self, sample: Sample) -> list[Term]:
         raise NotImplementedError
@@ -32,43 +36,6 @@ class Composite(Statistic):
 
     def bind(self, sample: Sample) -> Estimator:
         return _Combined(self, sample)
-
-
-def joined(be: Backend, join: Callable[..., Array], values: Sequence[Array], lead: Any) -> Array:
-    """join(*values), checked to have kept the leading axes."""
-    found = join(*values)
-    if isinstance(found, list | tuple):
-        found = be.xp.stack(found, axis=len(lead))
-    found = be.floats(be.asarray(found))
-    if tuple(found.shape[: len(lead)]) != tuple(lead):
-        raise ValueError(
-            f"statistic: its function turned shape {tuple(values[0].shape)} into "
-            f"{tuple(found.shape)}, losing the leading axes {tuple(lead)}. "
-            "Index from the end, as in m[..., 0]."
-        )
-    return found
-
-
-def join_jacobians(
-    be: Backend, join: Callable[..., Array], values: Sequence[Array], spreads: Sequence[Array]
-) -> list[Array]:
-    """The derivative of `join` in each entry of each value: (batch, groups, entries, K)."""
-    xp, found = be.xp, []
-    for i, (value, spread) in enumerate(zip(values, spreads, strict=True)):
-        x = flat(be, value)
-        step = be.stop_gradient(1e-4 * spread + be.eps**0.75 * xp.abs(x))
-        step = xp.where(step > 0, step, 1e-6)
-        eye = xp.eye(x.shape[-1], dtype=be.float, device=be.device)[:, None, None, :]
-        lead = (x.shape[-1], *x.shape[:2])
-
-        def vary(changed: Array, i: int = i, lead: Any = lead) -> Array:
-            every = [xp.broadcast_to(v, (lead[0], *v.shape)) for v in values]
-            every[i] = xp.reshape(changed, every[i].shape)
-            return flat(be, joined(be, join, every, lead), 3)
-
-        slopes = be.slope(vary, x[None, ...], eye * step)
-        found.append(xp.permute_dims(slopes, (1, 2, 0, 3)) / step[..., None])
-    return found
 
 
 class _Combined(Estimator):
@@ -84,8 +51,36 @@ class _Combined(Estimator):
         for size in ("cost", "least", "paced", "serial", "extensive"):
             setattr(self, size, max(getattr(child, size) for child in self.children))
         self.remedy = self.children[0].remedy
-        if statistic.keeps_names and len({child.names for child in self.children}) == 1:
-            self.names = self.children[0].names
+        self.keeps_names = statistic.keeps_names
+
+    def estimate(self) -> Array:
+        values = self._values(self.observed())
+        found, names = self._joined(values), self._inner_names()
+        keeps = self.keeps_names
+        if keeps is None and names and found.shape == values[0].shape:
+            keeps = acts_by_component(self.be, self.join, tuple(found.shape[2:]))
+        self.names = names if keeps else None
+        return found[0, ...]
+
+    def _inner_names(self) -> tuple[str, ...] | None:
+        for child in self.children:
+            if isinstance(child, _Combined) and child.keeps_names is not False:
+                child.estimate()
+        names = {child.names for child in self.children}
+        return names.pop() if len(names) == 1 else None
+
+    def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        mixed = False
+        for child, uses in zip(self.children, self.uses, strict=True):
+            mixed = mixed | child.check(lambda b, uses=uses: [resamples(b)[p] for p in uses])  # type: ignore[misc]
+        if self.keeps_names is True:  # our own join
+            return mixed
+        return mixed | join_mixes(self.be, self.join, self._values(self.observed()))
+
+    def null(self) -> Array | None:
+        if self.keeps_names is not None:
+            return super().null()
+        return null_of(self.be, self.join, self.children[0].null())
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return self.whole and all(child.reads_data(draws) for child in self.children)
@@ -98,7 +93,9 @@ class _Combined(Estimator):
         return [child.values([draws[p] for p in uses]) for child, uses in pairs]
 
     def values(self, draws: Sequence[Draws]) -> Array:
-        values = self._values(draws)
+        return self._joined(self._values(draws))
+
+    def _joined(self, values: Sequence[Array]) -> Array:
         return joined(self.be, self.join, values, values[0].shape[:2])
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
@@ -107,8 +104,16 @@ class _Combined(Estimator):
             dict(zip(uses, child.gradient([draws[p] for p in uses]), strict=True))
             for child, uses in zip(self.children, self.uses, strict=True)
         ]
-        spreads = [xp.sqrt(sum(groups[p].sum(u * u, 1) for p, u in each.items())) for each in inner]
-        outer = join_jacobians(be, self.join, self._values(draws), spreads)
+        values = self._values(draws)
+        if max(flat(be, value).shape[-1] for value in values) > FEW:
+            return [
+                join_slopes(
+                    be, self.join, [g.spread(v, 1) for v in values], [u.get(p) for u in inner]
+                )
+                for p, g in enumerate(groups)
+            ]
+        spreads = [sum(groups[p].norm(u, 1) for p, u in each.items()) for each in inner]
+        outer = join_jacobians(be, self.join, values, spreads)
         found: list[Array] = [0] * len(groups)
         for each, jacobian in zip(inner, outer, strict=True):
             for p, u in each.items():
@@ -163,6 +168,10 @@ class _Of(Composite):
         return self.of.takes_labels
 
     @property
+    def takes_rows(self) -> bool:  # type: ignore[override]
+        return self.of.takes_rows
+
+    @property
     def model(self) -> Any:
         return self.of.model
 
@@ -174,9 +183,19 @@ class _Of(Composite):
         return replace(self, of=of), status
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Derived(_Of):
     fn: Callable[[Array], Array]
+    keeps_names = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Derived) and (self.of, origin(self.fn)) == (
+            other.of,
+            origin(other.fn),
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.of, origin(self.fn)))
 
     @property
     def user_code(self) -> bool:
@@ -226,6 +245,12 @@ class _Comparison(_Of):
         return True
 
     def terms(self, sample: Sample) -> list[Term]:
+        sides = [headings(part) for part in sample.parts]
+        if len(sides) == 1:
+            sides = [[argument] for argument in sides[0]]
+        if len(sides) == 2:
+            roles = self.of.form != "numbers" or (self.of.takes_pair and self.of.model is None)
+            require_same_names(sides[0], sides[1], f"the two samples of {self}", roles)
         if len(sample.parts) == 1:
             return [Term(self.of, sample.only(half), 0) for half in halves(self, sample.parts[0])]
         if len(sample.parts) > 2:
@@ -252,6 +277,8 @@ class Difference(_Comparison):
     10.0
     """
 
+    no_effect = 0.0
+
     def join(self, *values: Array) -> Array:
         self._alike(*values)
         return values[0] - values[1]
@@ -268,6 +295,8 @@ class Ratio(_Comparison):
     >>> round(float(bk.bootstrap(data, bk.stats.Ratio(), rng=1).estimate), 9)
     0.5
     """
+
+    no_effect = 1.0
 
     def join(self, *values: Array) -> Array:
         self._alike(*values)

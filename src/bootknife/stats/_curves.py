@@ -9,7 +9,8 @@ from bootknife_backends import Array
 
 from ..data._sample import Sample
 from ..draws._batch import Draws
-from ._base import Estimator
+from ._base import Estimator, only_part
+from ._left_out import Within, scopes
 from ._moments import positive
 from ._ranking import TiedRanking
 from ._scores import ONE_CLASS_REMEDY, Score
@@ -22,7 +23,7 @@ class _CurveEstimator(Estimator):
     remedy = ONE_CLASS_REMEDY
 
     def __init__(self, statistic: Score, sample: Sample) -> None:
-        super().__init__(statistic, sample)
+        super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
         self.y, score = statistic.columns(sample)
         self.ranking = TiedRanking(self.part, self.direction * score)
 
@@ -49,7 +50,35 @@ class _AucEstimator(_CurveEstimator):
             if found is not None:
                 return found[0] / (2 * found[1] * found[2])
         pos, neg, n_pos, n_neg = self._classes(draws[0])
-        return rows.sum(pos * ranking.midranks(neg), 1) / (n_pos * n_neg)
+        beaten = ranking.midranks(neg) / rows.spread(n_neg, 1)
+        return self.be.xp.clip(rows.sum(pos * beaten, 1) / n_pos, 0.0, 1.0)
+
+    def moved(self, p: int, own: Array, rest: Array) -> Array:
+        """The weight of well-ordered pairs is quadratic in the weights: expand it."""
+        be, xp, part, design = self.be, self.be.xp, self.part, self.part.design
+        here, classes = be.arange(part.rows.total), xp.stack([self.y, 1 - self.y])
+
+        def partners(scope: Within, weights: Array) -> Array:
+            """For each row, the weight in `scope` of the other class that is on the right side."""
+            before = scope.sums_before(weights * classes, here)
+            middle = (before(self.ranking.first) + before(self.ranking.stop)) / 2
+            above = before(whole.stop)[0, :] - middle[0, :]
+            return self.y * middle[1, :] + (1 - self.y) * above
+
+        whole, stratum, unit = scopes(part, self.ranking)
+        observed, one = part.observed_weights(), 1.0 if part.weights is None else part.weights
+        terms = [partners(whole, observed), partners(stratum, observed), partners(unit, one)]
+        mine = part.unit_sums(xp.stack([*terms, self.y, 1 - self.y], axis=1), 0)
+        by_stratum = design.stratum_sum(mine)
+        near, far = (
+            design.strata.spread(by_stratum),
+            design.groups.spread(design.nesting.sum(by_stratum)),
+        )
+        pairs = far[:, 0] / 2 + rest * (near[:, 0] + rest * near[:, 1] / 2)
+        pairs = pairs + own * (mine[:, 0] + rest * mine[:, 1] + own * mine[:, 2] / 2)
+        totals = far[:, 3:] + rest[:, None] * near[:, 3:] + own[:, None] * mine[:, 3:]
+        totals = xp.where(totals > 64 * be.eps * far[:, 3:], totals, xp.nan)
+        return (pairs / totals[:, 0] / totals[:, 1])[:, None]
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         """DeLong's placements."""
@@ -75,7 +104,7 @@ class _PrecisionEstimator(_CurveEstimator):
 
     def values(self, draws: Sequence[Draws]) -> Array:
         pos, n_pos, precision, _ = self._curve(draws[0])
-        return self.part.rows.sum(pos * precision, 1) / n_pos
+        return self.be.xp.clip(self.part.rows.sum(pos * precision, 1) / n_pos, 0.0, 1.0)
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         rows = self.part.rows
@@ -103,6 +132,7 @@ class RocAuc(Score):
     """
 
     binary = 1
+    no_effect = 0.5
 
     def bind(self, sample: Sample) -> Estimator:
         return _AucEstimator(self, sample)

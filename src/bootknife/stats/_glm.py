@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -64,6 +65,9 @@ class NewtonEstimator(RegressionEstimator):
         super().__init__(statistic, sample)
         be, xp, basis, rows = self.be, self.be.xp, self.basis, self.part.rows
         self.name, self.family = statistic.family, FAMILIES[statistic.family]
+        high = xp.any(self.leverage() > 0.05)
+        self.far = not be.concrete(high) or bool(high)  # whether a few rows may dominate a column
+        self.squares = basis.q * basis.q if self.far else None
         guess = self.family.start(xp, self.y) - self.offset
         start = rows.products(basis.weights * guess, basis.q) / basis.total[:, None]
         # Scaling by the mean curvature keeps the Hessian near the identity, whatever y's size.
@@ -71,6 +75,14 @@ class NewtonEstimator(RegressionEstimator):
         level = rows.sum(basis.weights * curvature, 1)[0, :] / basis.total
         self.unit = rows.spread(be.stop_gradient(1 / level))
         self.coefficients = self._fit(basis.weights, self.y, start)[0][0, ...]
+
+    def predictor(self, coefficients: Array) -> Array:
+        """Bounded, since a far row that a resample lacks would overflow."""
+        eta, most = (
+            super().predictor(coefficients),
+            math.log(self.be.xp.finfo(self.be.float).max) / 2,
+        )
+        return self.be.xp.clip(eta, -most, most) if self.far else eta
 
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(y, self.family.mean(self.be.xp, eta))
@@ -86,13 +98,21 @@ class NewtonEstimator(RegressionEstimator):
     def _fit(self, weights: Array, y: Array, start: Array) -> tuple[Array, Array]:
         """NaN for a fit that does not settle, as a separated one never does."""
         be, xp = self.be, self.be.xp
+        # A step is measured on the resample's own rows, which may lack a far one.
+        metric = (
+            self.part.rows.products(weights, self.squares) / self.basis.total[:, None]
+            if self.far
+            else 1.0
+        )
         weights, tolerance = be.floats(weights) * self.unit, be.eps**0.3
 
         def newton(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
             score, curvature = self._terms(y, self.predictor(state[0]), weights)
             inverse = self.inverse(curvature)
             step = apply(be, inverse, self.part.rows.products(score, self.basis.q))
-            size = be.stop_gradient(xp.sqrt(xp.sum(step * step, axis=-1, keepdims=True)))
+            size = be.stop_gradient(
+                xp.sqrt(xp.sum(xp.abs(metric * step * step), axis=-1, keepdims=True))
+            )
             return state[0] + step / xp.clip(size / _LONGEST_STEP, min=1.0), inverse, size
 
         # All resamples start at the same point, so the first step shares its derivatives.

@@ -9,7 +9,7 @@ from bootknife_backends import Array, Backend
 from .._checks import whole_number
 from ..data._sample import Sample
 from ._base import one_array
-from ._sums import Formula, Moments, SumStatistic
+from ._sums import Formula, Moments, SumStatistic, uncentred
 
 CONSTANT_REMEDY = "Such resamples are constant. Use more data, or sampler=bk.Bayesian()"
 
@@ -30,11 +30,12 @@ def bessel(be: Backend, m: Moments, correction: int) -> Array:
 
 
 class _ByColumn(SumStatistic):
+    by_column = True
     degree = 1
     located = False
 
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
-        """(..., columns) from the mean of each power of the centred columns."""
+        """(..., columns) from the mean of each power of the centred and scaled columns."""
         raise NotImplementedError
 
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
@@ -64,7 +65,7 @@ class Mean(_ByColumn):
     located = True
 
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
-        return powers[0]
+        return powers[0] * m.scale
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Sum(_ByColumn):
 
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
         total = m.total[..., None]
-        return be.xp.where(total == 0, 0.0, total * (powers[0] + m.centre))
+        return be.xp.where(total == 0, 0.0, total * uncentred(be, powers[0] * m.scale, m.centre))
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,11 @@ class Variance(_ByColumn):
     def scale(self) -> str:
         return "log"
 
-    def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
+    def _scaled(self, be: Backend, m: Moments, *powers: Array) -> Array:
         return central_variance(be, *powers) * bessel(be, m, self.correction)[..., None]
+
+    def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
+        return self._scaled(be, m, *powers) * m.scale * m.scale
 
 
 @dataclass(frozen=True)
@@ -122,9 +126,11 @@ class Std(Variance):
     """
 
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
-        xp, variance = be.xp, super().from_powers(be, m, *powers)
+        xp, variance = be.xp, self._scaled(be, m, *powers)
         # Keeps the derivative of the root finite for a constant resample.
-        return xp.where(variance == 0, 0.0, xp.sqrt(xp.where(variance == 0, 1.0, variance)))
+        return (
+            xp.where(variance == 0, 0.0, xp.sqrt(xp.where(variance == 0, 1.0, variance))) * m.scale
+        )
 
 
 @dataclass(frozen=True)

@@ -4,34 +4,72 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Backend
 
-from ..data._sample import Sample
+from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, one_array, only_part
+from ._left_out import MovedRanking
 from ._ranking import Ranking, row_totals
 
 
+def _common_step(part: Part) -> Array:
+    """The largest weight of which all in a group are multiples, by Euclid's algorithm.
+
+    Where there is none, it is negligible against the smallest weight.
+    """
+    be, xp, rows = part.be, part.be.xp, part.rows
+    weights, least = be.stop_gradient(part.weights), be.stop_gradient(part.one_observation())
+    floor = least * be.eps**0.5
+
+    def smaller(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step = rows.spread(state[0])
+        left = xp.abs(weights - xp.round(weights / step) * step)
+        left = -rows.max(xp.where(left > be.eps**0.4 * step, -left, -step))
+        return xp.maximum(left, floor), (left < state[0]) & (left > floor)
+
+    step, unsettled = be.iterate(smaller, (least, least > 0), lambda state: state[1], 40)
+    return xp.where(unsettled, floor, step)
+
+
+def _nearly_whole(be: Backend, x: Array, margin: Array) -> Array:
+    """`x`, rounded where it is within `margin` of a whole number."""
+    error = be.stop_gradient(be.xp.round(x) - x)
+    return be.xp.where(be.xp.abs(error) <= margin, x + error, x)
+
+
 class _OrderEstimator(Estimator):
-    """Subclasses work on one column at a time, with a last axis for each of `outputs`."""
+    """Subclasses work on one column at a time, with a last axis for each of `outputs`.
+
+    Sampling weights are measured in observations, so that their scale cannot matter.
+    """
 
     smooth = False
     has_gradient = True
     outputs: tuple[int, ...] = ()
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:
-        super().__init__(statistic, sample)
         part = only_part(statistic, sample)
+        if part.weights is not None:
+            be, weights = part.be, part.weights / part.rows.spread(self.observation(part))
+            part = replace(part, weights=_nearly_whole(be, weights, be.eps**0.4))
+        super().__init__(statistic, sample.only(part))
         columns = one_array(statistic, part)
         self.rankings = [Ranking(part, columns[j, :]) for j in range(columns.shape[0])]
-        self.unit, self.names = part.one_observation()[:, None], part.sources[0].names
+        self.names = part.sources[0].names
         plain = part.weights is None and not part.clustered and part.design.tally is None
         self.quick_jackknife = plain and not part.design.stratified
+
+    def observation(self, part: Part) -> Array:
+        return part.be.stop_gradient(part.one_observation())
+
+    def after_move(self, column: Ranking, moved: MovedRanking) -> Array:
+        raise NotImplementedError
 
     def value(self, column: Ranking, weights: Array, total: Array) -> Array:
         raise NotImplementedError
@@ -55,6 +93,10 @@ class _OrderEstimator(Estimator):
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         return [self.part.unit_sums(flat(self.be, self._each(self.slopes, draws[0])), 1)]
 
+    def moved(self, p: int, own: Array, rest: Array) -> Array:
+        each = [self.after_move(c, MovedRanking(self.part, c, own, rest)) for c in self.rankings]
+        return flat(self.be, self.be.xp.stack(each, axis=-1), 1)
+
     def leave_one_out(self, p: int) -> Array:
         if not self.quick_jackknife:
             return super().leave_one_out(p)
@@ -71,17 +113,34 @@ class _QuantileEstimator(_OrderEstimator):
             columns = [f" {name}" for name in self.names] if self.names else [""]
             self.names = tuple(f"q={level:g}{column}" for level in q for column in columns)
 
-    def _at(self, column: Ranking, weights: Array, total: Array, q: Array) -> Array:
-        """The mean over a window one observation wide, which for counts is NumPy's rule."""
+    def observation(self, part: Part) -> Array:
+        """With a wider window, more than half the weight could lie on one side of a median."""
+        return super().observation(part) if part.first_rules else _common_step(part)
+
+    def _window(
+        self, column: Ranking, crossing: Any, total: Array, q: Array, inset: Array
+    ) -> Array:
+        """The mean over a window one observation wide, which for counts is NumPy's rule.
+
+        Its ends are looked up `inset` inside it, where the running weight has rounding errors.
+        """
         be, xp = self.be, self.be.xp
-        width = xp.minimum(self.unit, total)
+        width = xp.clip(total, max=1.0)
         start = (total - width) * q
-        levels = xp.reshape(xp.stack([start, start + width], axis=-1), (*start.shape[:2], -1))
-        at, before, after = column.crossing(weights, levels)
+        ends = xp.stack([start + inset, start + width - inset], axis=-1)
+        at, before, after = crossing(xp.reshape(ends, (*start.shape[:-1], -1)))
         low, high = be.take(column.sorted, at[..., ::2]), be.take(column.sorted, at[..., 1::2])
         low_share = xp.clip((after[..., ::2] - start) / width, 0.0, 1.0)
         high_share = xp.clip((start + width - before[..., 1::2]) / width, 0.0, 1.0)
         return low + (high - low) * (1 - low_share + high_share) / 2
+
+    def _at(self, column: Ranking, weights: Array, total: Array, q: Array) -> Array:
+        return self._window(column, lambda levels: column.crossing(weights, levels), total, q, 0.0)
+
+    def after_move(self, column: Ranking, moved: MovedRanking) -> Array:
+        total = moved.total()
+        inset = self.be.xp.clip(64 * self.be.eps * total, max=0.125)
+        return self._window(column, moved.crossing, total, self.q, inset)
 
     def value(self, column: Ranking, weights: Array, total: Array) -> Array:
         return self._at(column, weights, total, self.q)
@@ -158,11 +217,33 @@ class _TrimmedEstimator(_OrderEstimator):
         super().__init__(statistic, sample)
         self.proportion = statistic.proportion
 
+    def _cut(self, total: Array) -> tuple[Array, Array]:
+        """The weight to cut from each end, and the levels of the two edges."""
+        be, xp = self.be, self.be.xp
+        cut = xp.floor(self.proportion * _nearly_whole(be, total, 64 * be.eps * total))
+        return cut, xp.concat([cut, (total - cut) * (1 - 4 * be.eps)], axis=-1)
+
+    def after_move(self, column: Ranking, moved: MovedRanking) -> Array:
+        be, xp, rows, groups = self.be, self.be.xp, self.part.rows, self.part.design.groups
+        total = moved.total()
+        cut, levels = self._cut(total)
+        at, before, _ = moved.crossing(levels)
+        edges = be.take(column.sorted, at)
+        # Values beyond every unit's edges are never read, and must not enter the running sums.
+        floor, ceiling = -groups.max(-edges[:, 0]), groups.max(edges[:, 1])
+        x = xp.minimum(xp.maximum(column.x, rows.spread(floor)), rows.spread(ceiling))
+        floor = be.stop_gradient(floor)
+        sums, heights = (
+            moved.sums_before(x - rows.spread(floor), 2)(at),
+            edges - groups.spread(floor)[:, None],
+        )
+        upto = sums + (xp.concat([cut, total - cut], axis=-1) - before) * heights
+        return groups.spread(floor)[:, None] + (upto[:, 1:] - upto[:, :1]) / (total - 2 * cut)
+
     def _clipped(self, column: Ranking, weights: Array, total: Array) -> tuple[Array, ...]:
         """The lower edge, the clipped values and the mean above it, and the weight kept."""
         be, xp, rows = self.be, self.be.xp, self.part.rows
-        cut = xp.floor(self.proportion * (total / self.unit)) * self.unit
-        levels = xp.concat([cut, (total - cut) * (1 - 4 * be.eps)], axis=-1)
+        cut, levels = self._cut(total)
         edges = be.take(column.sorted, column.crossing(weights, levels)[0])
         low, high = edges[..., 0], edges[..., 1]
         floor = rows.spread(low, 1)

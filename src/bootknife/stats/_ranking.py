@@ -25,8 +25,8 @@ class Ranking:
         self.order, self.rank = xp.astype(order, xp.int32), xp.astype(be.invert(order), xp.int32)
 
     def running(self, weights: Array) -> Array:
-        """The weight before each sorted position, all groups in a row: (batch, rows + 1)."""
-        return self.be.cumsum(self.be.take(weights, self.order, 1), 1)
+        """The weight before each sorted position, as `Segments.running` lays it out."""
+        return self.rows.running(self.be.take(weights, self.order, 1))
 
     def crossing(self, weights: Array, levels: Array) -> tuple[Array, Array, Array]:
         """Where each group's running weight first passes `levels`, shaped (batch, groups, T).
@@ -42,12 +42,15 @@ class Ranking:
             return found[0], found[1], found[2]
         running = self.running(weights)
         first, last = rows.starts()[:, None], (rows.starts() + rows.lengths() - 1)[:, None]
-        origin = be.take(running, first, 1)
+        shift = be.arange(rows.count)[:, None]
 
         def before(position: Array) -> Array:
-            found = be.take_along(running, xp.reshape(position, (levels.shape[0], -1)), 1)
-            return be.floats(xp.reshape(found, levels.shape) - origin)
+            found = be.take_along(running, xp.reshape(position + shift, (levels.shape[0], -1)), 1)
+            return be.floats(xp.reshape(found, levels.shape))
 
+        if xp.isdtype(weights.dtype, "real floating"):  # rounding may put a level beyond the end
+            end = before(xp.broadcast_to(last + 1, levels.shape))
+            levels = xp.minimum(levels, end * (1 - be.eps))
         at = xp.broadcast_to(first, levels.shape)
         for bit in reversed(range((rows.longest - 1).bit_length())):
             further = xp.minimum(at + (1 << bit), last)
@@ -66,12 +69,12 @@ class TiedRanking(Ranking):
         run = be.cumsum(self.closes, 0)[:-1]
         edges, run = be.cumsum(be.count(run[None, :], rows.total)[0, :], 0), be.take(run, self.rank)
         self.first, self.stop = be.take(edges, run), be.take(edges, run + 1)
+        self.slots = self.first + rows.owner(), self.stop + rows.owner()
 
     def under(self, weights: Array) -> tuple[Array, Array]:
         """For each row, the weight in its group that lies below it, and at or below it."""
         be, running = self.be, self.running(weights)
-        origin = self.rows.spread(be.take(running, self.rows.starts(), 1), 1)
-        below, through = (be.take(running, edge, 1) - origin for edge in (self.first, self.stop))
+        below, through = (be.take(running, edge, 1) for edge in self.slots)
         return be.floats(below), be.floats(through)
 
     def midranks(self, weights: Array) -> Array:

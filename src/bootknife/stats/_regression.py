@@ -8,12 +8,20 @@ from typing import Any
 
 from bootknife_backends import Array
 
-from .._checks import Status, require
-from ..data._sample import Sample
+from .._checks import Status, require, warn
+from ..data._sample import Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, only_part
 from ._basis import Basis, apply, invert, pairs, unpack
 from ._sums import Formula, Moments, SumStatistic, singles
+
+
+def _source(sample: Sample) -> Source:
+    return sample.parts[0].sources[0]
+
+
+def _holds_ones(sample: Sample) -> bool:
+    return bool(_source(sample).intercept and _source(sample).intercept_column)
 
 
 class Regression(Statistic):
@@ -29,7 +37,7 @@ class Regression(Statistic):
         return True
 
     def has_intercept(self, sample: Sample) -> bool:
-        return bool(self.intercept) and sample.intercept is not False
+        return bool(self.intercept) and False not in (_source(sample).intercept, sample.intercept)
 
     def arrays(self, sample: Sample) -> tuple[Array, Array, Array]:
         """X as (columns, rows), y, and the offset or 0."""
@@ -40,6 +48,7 @@ class Regression(Statistic):
                 f"bk.formula(...), but data has {len(arrays)} arrays."
             )
         X, *rest = (flat(be, be.floats(a), 1).T for a in arrays)
+        X = X[1:, :] if _holds_ones(sample) else X
         if any(a.shape[0] != 1 for a in rest):
             raise ValueError(f"data: {self} takes one column as y. Pass bk.paired(X, y), X first.")
         return X, rest[0][0, :], rest[1][0, :] if len(rest) > 1 else 0.0
@@ -48,10 +57,15 @@ class Regression(Statistic):
         part = sample.parts[0]
         count = flat(sample.be, part.arrays[0], 1).shape[1]
         names = part.sources[0].names or tuple(f"x{j}" for j in range(count))
-        return ("Intercept",) * self.has_intercept(sample) + names
+        return ("Intercept",) * self.has_intercept(sample) + names[_holds_ones(sample) :]
 
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
         be, xp = sample.be, sample.be.xp
+        if _source(sample).intercept and not self.intercept:
+            warn(
+                f"The formula has an intercept, but {self} drops it, and a category's first level "
+                "with it. Write '0 +' in the formula instead."
+            )
         dependent = be.run(_dependent_columns, sample, model=self)
         if sample.n_groups > 1:  # one bad group gets NaN and a warning, and spares the others
             dependent = dependent & xp.all(xp.any(dependent, axis=1))
@@ -61,6 +75,7 @@ class Regression(Statistic):
             names = [
                 n for n, flag in zip(self.coefficient_names(sample), flags, strict=True) if flag
             ]
+            names = [name for name in names if name != "Intercept"]
             return (
                 f"data: X is rank deficient. The columns {names} are constant or depend on one "
                 "another. Drop one of them; an intercept is added unless intercept=False."
@@ -85,7 +100,7 @@ class RegressionEstimator(Estimator):
     coefficients: Array  # of the sample itself, on the basis: (groups, p)
 
     def __init__(self, statistic: Regression, sample: Sample) -> None:
-        super().__init__(statistic, sample)
+        super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
         X, self.y, self.offset = statistic.arrays(sample)
         self.basis = Basis(self.part, X, statistic.has_intercept(sample))
         self.products, self.names = self.basis.pair_products(), statistic.coefficient_names(sample)
@@ -104,7 +119,10 @@ class RegressionEstimator(Estimator):
 
     def inverse(self, weights: Array) -> Array:
         total = self.basis.total[:, None, None]
-        return invert(self.be, self.basis.gram(weights, self.products) / total) / total
+        return (
+            invert(self.be, self.basis.gram(weights, self.products) / total, self.basis.noise)
+            / total
+        )
 
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         """Each resample's coefficients on the basis, and the inverse of its Hessian."""
@@ -169,10 +187,24 @@ class LinearEstimator(RegressionEstimator):
     def leave_one_out(self, p: int) -> Array:
         if not self.quick_jackknife:
             return super().leave_one_out(p)
-        xp, free = self.be.xp, 1 - self.leverage()
-        free = xp.where(free > self.be.eps**0.5, free, xp.nan)
+        be, xp, rows, free = self.be, self.be.xp, self.part.rows, 1 - self.leverage()
+        far = free < be.eps**0.25  # the closed form would lose its digits: these are fitted again
         slopes = self.gradient(self.observed())[0][0, ...]
-        return self.part.rows.spread(self.estimate()) - slopes / free[:, None]
+        found = rows.spread(self.estimate()) - slopes / xp.where(far, 1.0, free)[:, None]
+        if be.concrete(far) and not xp.any(far):
+            return found
+        before = be.take(
+            rows.running(be.ints(far)[None, :])[0, :], be.arange(rows.total) + rows.owner()
+        )
+        number = xp.clip(be.ints(before), max=self.basis.p - 1)
+
+        def batch(j: Array) -> Array:
+            return self.evaluate(
+                [Draws(self.part.design, weights=be.ints(~far | (number != j[:, None])))]
+            )
+
+        again = self.by_unit(0, be.map_batches(batch, self.loop(self.basis.p)), number)
+        return xp.where(far[:, None], again, found)
 
 
 @dataclass(frozen=True)
@@ -206,15 +238,15 @@ class OLS(Regression, SumStatistic):
 
         def combine(m: Moments) -> Array:
             first = m.means[..., :d]
-            mean, second = first + m.centre, unpack(be, m.means[..., d:], d)
+            mean, second = first + m.centre / m.scale, unpack(be, m.means[..., d:], d)
             cross = second - first[..., None] * first[..., None, :]
             if not intercept:
                 second = cross = cross + mean[..., None] * mean[..., None, :]
-            scale = xp.linalg.diagonal(second)[..., :-1] ** -0.5
-            gram = cross[..., :-1, :-1] * scale[..., None] * scale[..., None, :]
-            slopes = scale * apply(be, invert(be, gram, 0.75), scale * cross[..., :-1, -1])
+            noise = be.eps**0.75 * xp.linalg.diagonal(second)[..., :-1]
+            slopes = apply(be, invert(be, cross[..., :-1, :-1], noise, 0.75), cross[..., :-1, -1])
             level = mean[..., -1:] - xp.sum(mean[..., :-1] * slopes, axis=-1, keepdims=True)
-            return xp.concat([level, slopes], axis=-1) if intercept else slopes
+            slopes = slopes * (m.scale[..., -1:] / m.scale[..., :-1])
+            return xp.concat([level * m.scale[..., -1:], slopes], axis=-1) if intercept else slopes
 
         formula = Formula([*singles(d), *pairs(d)], combine, names=self.coefficient_names(sample))
         return xp.concat([X, (y - offset)[None, :]]), formula

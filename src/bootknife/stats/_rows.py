@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bootknife_backends import HOST, Array, Backend
+from bootknife_backends import Array
 
-from ..data._frames import series_labels
+from .._checks import warn
+from ..data._index import is_pandas
 from ..data._sample import Part, Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
+from ._copies import Renaming, renaming
+from ._returned import LabelMismatch, ReturnedLabels, as_result, checked_batch, kept, stack_results
+
+_UNSEEN = 1 << 40  # a row label that no data has
 
 
 class ResampleError(RuntimeError):
@@ -22,7 +29,11 @@ class ResampleError(RuntimeError):
     Attributes
     ----------
     resample : int
-        The resample's number, for ``draw_indices(..., only=resample)``.
+        The resample's number.
+    rows : array, or a tuple of them for independent samples
+        The positions in the data of its rows. None if the sampler makes new values.
+    arguments : tuple
+        What the function was called with.
 
     Examples
     --------
@@ -30,42 +41,21 @@ class ResampleError(RuntimeError):
     >>> try:
     ...     bk.bootstrap([1, 2, 3], lambda x: 1 / float(x.max() - x.min()), rng=1)
     ... except bk.ResampleError as error:
-    ...     rows = bk.draw_indices(3, 9999, rng=1, only=error.resample)
-    >>> len(set(rows[0]))
+    ...     rows = error.rows
+    >>> len(set(rows))
     1
     """
 
     resample: int
+    rows: Any
+    arguments: tuple[Any, ...]
 
 
-def as_result(be: Backend, value: Any) -> Array:
-    """What the user's function returned, as floats."""
-    if isinstance(value, list | tuple) and be != HOST:
-        return be.xp.stack([as_result(be, item) for item in value])
-    found = be.asarray(value)
-    if (be == HOST and found.dtype.kind not in "biuf") or be.xp.isdtype(
-        found.dtype, "complex floating"
-    ):
-        raise TypeError(
-            f"statistic returned {found.dtype} values. Return a real number or an array of them."
-        )
-    return be.floats(found)
+class Resample(NamedTuple):
+    """One group of one resample, with an entry for each array."""
 
-
-def stack_results(be: Backend, values: list[Any]) -> Array:
-    """Stack the results of several calls, with NaN for None."""
-    known = [v for v in values if v is not None]
-    if len(known) < len(values):
-        gap = as_result(be, known[0]) * be.xp.nan
-        values = [gap if v is None else v for v in values]
-    try:
-        if be == HOST:
-            return as_result(be, values)
-        return be.xp.stack([as_result(be, value) for value in values])
-    except ValueError as error:
-        raise ValueError(
-            "statistic returned results of different shapes. Return the same shape every time."
-        ) from error
+    rows: Sequence[Array]  # of the part; where values are new, the rows that they stand in
+    values: Sequence[Array] | None = None  # if they are new
 
 
 def in_callers_order(part: Part, x: Array, axis: int) -> Array:
@@ -92,18 +82,32 @@ def _picked_rows(part: Part, draws: Draws) -> list[Array] | None:
 def _counted_rows(part: Part, draws: Draws) -> list[list[Array]]:
     be = part.be
     counts = be.to_host(part.row_weights(draws.weights))
-    return [
-        [be.asarray(np.repeat(np.arange(g.start, g.stop), row[g]), be.index) for row in counts]
-        for g in by_group(part.rows.bounds)
-    ]
+    unit = be.to_host(part.unit_of_row) if part.clustered and not part.first_rules else None
+
+    def listed(group: slice, row: Array) -> Array:
+        rows = np.repeat(np.arange(group.start, group.stop), row[group])
+        if unit is not None:  # one copy of a cluster after the other, as for equal clusters
+            rows = rows[
+                np.lexsort([np.arange(rows.size) - np.searchsorted(rows, rows), unit[rows]])
+            ]
+        return be.asarray(rows, be.index)
+
+    return [[listed(group, row) for row in counts] for group in by_group(part.rows.bounds)]
 
 
 class RowsEstimator(Estimator):
+    """Without `labels`, as in a result that 0.1 stored, a returned Series goes by position."""
+
     takes_weights = smooth = False
     serial = True
 
     def __init__(
-        self, statistic: Statistic, sample: Sample, fn: Callable[..., Any], batched: bool
+        self,
+        statistic: Statistic,
+        sample: Sample,
+        fn: Callable[..., Any],
+        batched: bool,
+        labels: ReturnedLabels | None,
     ) -> None:
         super().__init__(statistic, sample)
         if any(part.weights is not None for part in sample.parts):
@@ -111,10 +115,10 @@ class RowsEstimator(Estimator):
                 f"weights cannot reach {statistic}, which takes rows. "
                 "Use a built-in statistic, bk.from_means or bk.weighted."
             )
-        self.fn, self.batched, self.paced = fn, batched, not batched
+        self.fn, self.batched, self.paced, self.labels = fn, batched, not batched, labels
         self.arrays = [array for part in sample.parts for array in part.arrays]
-        self.frames = [source.frame for part in sample.parts for source in part.sources]
-        self.plain = not any(self.frames) and all(
+        self.sources = [source for part in sample.parts for source in part.sources]
+        self.plain = not any(source.frame or source.ids for source in self.sources) and all(
             tree.kind is None for part in sample.parts for tree in part.arguments
         )
         self.cost = 2 + 2 * sum(int(np.prod(a.shape[1:])) for a in self.arrays)
@@ -122,56 +126,112 @@ class RowsEstimator(Estimator):
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return True
 
-    def _call(self, *arrays: Array) -> Any:
-        if self.plain:
-            return self.fn(*arrays)
-        leaves = iter(a if f is None else f(a) for a, f in zip(arrays, self.frames, strict=True))
-        return self.fn(*(t.build(leaves) for part in self.sample.parts for t in part.arguments))
+    @cached_property
+    def _renaming(self) -> Renaming:
+        columns = [] if self.batched else [ids for source in self.sources for ids in source.ids]
+        return renaming(columns, lambda trial: self._values(self.observed(), trial))
 
-    def _one_by_one(self, resamples: Any, numbers: Array | None) -> Array:
+    def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        if not self.batched:
+            _ = self._renaming  # its warning is for the caller, not for a worker
+            return False
+        for column in (ids for source in self.sources for ids in source.ids if ids.own):
+            warn(column.warning())
+        return self.check_batches(resamples)
+
+    def _built(self, leaves: Iterable[Any]) -> list[Any]:
+        leaves = iter(leaves)
+        return [tree.build(leaves) for part in self.sample.parts for tree in part.arguments]
+
+    def _leaves(self, resample: Resample, renamed: Renaming) -> list[Any]:
+        found = list(resample.values or map(self.be.take, self.arrays, resample.rows))
+        for i, source in enumerate(() if self.plain else self.sources):
+            if source.frame:
+                found[i] = source.frame(found[i])
+            if source.index:
+                found[i].index = source.index.labels.take(resample.rows[i])
+            for column in source.ids:
+                if column in renamed:
+                    found[i] = column.write(found[i], renamed[column](resample.rows[i]))
+        return found
+
+    def _labels_rows(self, resample: Resample, renamed: Renaming, size: int) -> bool:
+        """Whether the function returns the labels of rows, which name no component."""
+        leaves = self._leaves(resample, renamed)
+        for leaf in filter(is_pandas, leaves):
+            leaf.index = range(_UNSEEN, _UNSEEN + len(leaf))
+        with contextlib.suppress(Exception):  # it needs its own labels
+            index = self.fn(*self._built(leaves)).index
+            return len(index) == size and bool((index >= _UNSEEN).all())
+        return False
+
+    def _one(self, resample: Resample, renamed: Renaming) -> Any:
+        if not all(rows.shape[0] for rows in resample.rows):
+            return None
+        leaves = self._leaves(resample, {} if self.batched else renamed)
+        if self.batched:
+            return self._together([leaf[None, ...] for leaf in leaves])[0, ...]
+        value = self.fn(*(leaves if self.plain else self._built(leaves)))
+        if value is None:
+            raise TypeError("statistic returned None. Return a number or an array.")
+        if hasattr(value, "axes") and is_pandas(value):
+            labels = self.labels or ReturnedLabels()
+            value = labels.matched(value, lambda: self._labels_rows(resample, renamed, len(value)))
+            self.names = self.names or labels.names()
+        return kept(self.be, value)
+
+    def _failure(self, error: Exception, b: int, resample: Resample) -> ResampleError:
+        failure = ResampleError(
+            f"statistic raised {error!r} on resample {b}. This error's rows and arguments hold it."
+        )
+        be, each, rows = self.be, iter(resample.rows), []
+        for part in self.sample.parts:
+            own, *_ = itertools.islice(each, len(part.arrays))
+            rows.append(be.to_host(own if part.positions is None else be.take(part.positions, own)))
+        failure.resample, failure.rows = b, tuple(rows) if len(rows) > 1 else rows[0]
+        failure.arguments = tuple(self._built(self._leaves(resample, self._renaming)))
+        failure.rows = None if resample.values else failure.rows
+        return failure
+
+    def _one_by_one(
+        self, resamples: Iterable[Resample], numbers: Array | None, renamed: Renaming
+    ) -> Array:
         found: list[Any] = []
-        try:
-            for arrays in resamples:
-                if not all(a.shape[0] for a in arrays):
-                    found.append(None)
-                elif self.batched:
-                    found.append(self._together([a[None, ...] for a in arrays])[0, ...])
-                elif (value := self._call(*arrays)) is None:
-                    raise TypeError("statistic returned None. Return a number or an array.")
-                else:
-                    found.append(value)
-        except Exception as error:
-            if numbers is None:
-                raise
-            b = int(numbers[len(found)])
-            failure = ResampleError(
-                f"statistic raised {error!r} on resample {b}. "
-                f"bk.draw_indices(n, n_resamples, rng=rng, only={b}) gives its rows."
-            )
-            failure.resample = b
-            raise failure from error
-        if numbers is None and self.names is None:
-            self.names = series_labels(found[0])
+        for resample in resamples:
+            try:
+                found.append(self._one(resample, renamed))
+            except Exception as error:
+                if numbers is None or isinstance(error, LabelMismatch):
+                    raise
+                raise self._failure(error, int(numbers[len(found)]), resample) from error
         if all(value is None for value in found):
             return self.be.full((len(found), *self.estimate().shape[1:]), self.be.xp.nan)
         return stack_results(self.be, found)
 
     def _together(self, arrays: Sequence[Array]) -> Array:
         if not self.batched:
-            return self.be.each(lambda *one: as_result(self.be, self._call(*one)), arrays)
-        return checked_batch(self.be, self._call(*arrays), arrays[0].shape[0])
+            return self.be.each(lambda *one: as_result(self.be, self.fn(*self._built(one))), arrays)
+        return checked_batch(self.be, self.fn(*self._built(arrays)), arrays[0].shape[0])
 
-    def _new_data(self, draws: Sequence[Draws]) -> list[list[Array]]:
-        xp, groups = self.be.xp, [[] for _ in range(self.sample.n_groups)]  # type: ignore[var-annotated]
+    def _new_data(self, draws: Sequence[Draws]) -> list[list[tuple[Array, Array]]]:
+        """For each group, each array's (batch, rows) places and its new values."""
+        be, xp, groups = self.be, self.be.xp, [[] for _ in range(self.sample.n_groups)]  # type: ignore[var-annotated]
         for part, batch in zip(self.sample.parts, draws, strict=True):
+            places = be.arange(part.rows.total)[None, :] if batch.origins is None else batch.origins
+            places = xp.broadcast_to(
+                in_callers_order(part, places, 1), (batch.size, places.shape[1])
+            )
             for old, new in zip(part.arrays, batch.data or (), strict=True):
                 new = xp.broadcast_to(old, (batch.size, *old.shape)) if new is None else new
-                new = self.be.copy(in_callers_order(part, new, 1))  # the function may write to it
+                new = be.copy(in_callers_order(part, new, 1))  # the function may write to it
                 for arrays, rows in zip(groups, by_group(part.rows.bounds), strict=True):
-                    arrays.append(new[:, rows, ...])
+                    arrays.append((places[:, rows], new[:, rows, ...]))
         return groups
 
     def values(self, draws: Sequence[Draws]) -> Array:
+        return self._values(draws, self._renaming)
+
+    def _values(self, draws: Sequence[Draws], renamed: Renaming) -> Array:
         be, numbers, size = self.be, draws[0].numbers, draws[0].size
         if not all(batch.whole for batch in draws):
             raise ValueError(
@@ -180,23 +240,29 @@ class RowsEstimator(Estimator):
             )
         at_once, found = self.batched or be.compiles, []
         if draws[0].data is not None:
-            for arrays in self._new_data(draws):
-                each = ([a[i, ...] for a in arrays] for i in range(size))
-                found.append(self._together(arrays) if at_once else self._one_by_one(each, numbers))
+            for group in self._new_data(draws):
+                places, arrays = zip(*group, strict=True)
+                each = (
+                    Resample(*([x[i, ...] for x in xs] for xs in (places, arrays)))
+                    for i in range(size)
+                )
+                found.append(
+                    self._together(arrays) if at_once else self._one_by_one(each, numbers, {})
+                )
             return be.xp.stack(found, axis=1)
         rows = []  # for each array, for each group, for each resample
         for part, batch in zip(self.sample.parts, draws, strict=True):
             picked = _picked_rows(part, batch)
             at_once = at_once and picked is not None
             rows += [picked or _counted_rows(part, batch)] * len(part.arrays)
-        for group in zip(*rows, strict=True):
-            pairs = list(zip(self.arrays, group, strict=True))
+        for picks in zip(*rows, strict=True):
             if at_once:
-                found.append(self._together([be.take(a, r) for a, r in pairs]))
+                found.append(self._together(list(map(be.take, self.arrays, picks))))
                 continue
-            lists = [r if isinstance(r, list) else be.xp.unstack(r) for r in group]
-            each = (list(map(be.take, self.arrays, r)) for r in zip(*lists, strict=True))
-            found.append(self._one_by_one(each, numbers))
+            lists = [r if isinstance(r, list) else be.xp.unstack(r) for r in picks]
+            found.append(
+                self._one_by_one(map(Resample, zip(*lists, strict=True)), numbers, renamed)
+            )
         return be.xp.stack(found, axis=1)
 
     def leave_one_out(self, p: int) -> Array:
@@ -210,15 +276,3 @@ class RowsEstimator(Estimator):
             return self.with_part(p, Draws.without(design, deleted, several))
 
         return self.by_unit(p, be.map_batches(batch, self.loop(groups.longest)), groups.ranks())
-
-
-def checked_batch(be: Backend, value: Any, size: int) -> Array:
-    if isinstance(value, list | tuple) and all(getattr(v, "ndim", 0) for v in value):
-        value = be.xp.stack(value, axis=1)
-    found = as_result(be, value)
-    if found.ndim == 0 or found.shape[0] != size:
-        raise ValueError(
-            f"statistic returned shape {tuple(found.shape)} for a batch of {size}. "
-            "Return one result for each resample, along axis 0: reduce with axis=1."
-        )
-    return found

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Backend
 
 from .._checks import Status, choice, require
 from ..data._sample import Sample
-from ._base import Statistic, only_part, two_columns
+from ..data._segments import magnitude
+from ._base import Estimator, Statistic, only_part, two_columns
+from ._macro_f1 import MacroF1Estimator, class_scores
 from ._moments import positive
-from ._sums import Formula, Moments, SumStatistic, singles
+from ._sums import Formula, Moments, SumEstimator, SumStatistic, singles, uncentred
 
 ONE_CLASS_REMEDY = "Such resamples lack a class. Use strata=y_true, or sampler=bk.Bayesian()"
 
 
 class Score(Statistic):
     associates = True
+    no_effect: float | None = None
     binary = 0  # how many of (y_true, y_pred) hold 0 and 1
 
     @property
@@ -52,19 +55,21 @@ class _Rates(Score, SumStatistic):
     def indicators(self, true: Array, predicted: Array) -> list[Array]:
         raise NotImplementedError
 
-    def from_rates(self, be: Any, rates: Array) -> Array:
+    def from_rates(self, sample: Sample, rates: Array) -> Array:
         """By default, the first rate over the second."""
-        return rates[..., 0] / positive(be, rates[..., 1])
+        return rates[..., 0] / positive(sample.be, rates[..., 1])
 
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
         be, xp = sample.be, sample.be.xp
         columns = be.floats(xp.stack(self.indicators(*self.columns(sample))))
 
         def combine(m: Moments) -> Array:
-            # Undo the rounding that centring leaves in a rate of 0.
-            rates = m.means + m.centre
-            return self.from_rates(
-                be, xp.where(xp.abs(rates) <= 64 * be.eps * m.centre, 0.0, rates)
+            rates = uncentred(be, m.means * m.scale, m.centre)
+            found = self.from_rates(sample, rates)
+            # Only what rounding has taken out of range is brought back, so derivatives stay whole.
+            edge = xp.clip(found, 0.0, 1.0 if self.scale == "logit" else xp.inf)
+            return xp.where(
+                xp.abs(found - edge) <= 1e3 * be.eps, found + be.stop_gradient(edge - found), found
             )
 
         return columns, Formula(singles(columns.shape[0]), combine)
@@ -87,7 +92,7 @@ class Accuracy(_Rates):
     def indicators(self, true: Array, predicted: Array) -> list[Array]:
         return [true == predicted]
 
-    def from_rates(self, be: Any, rates: Array) -> Array:
+    def from_rates(self, sample: Sample, rates: Array) -> Array:
         return rates[..., 0]
 
 
@@ -140,7 +145,8 @@ class F1(_Rates):
     average : {"binary", "macro"}
         "macro" averages over the classes that a resample holds or predicts.
     classes : sequence of int, optional
-        For "macro". They are read from the data unless it is traced or streamed.
+        For "macro": average over all of these instead, as scikit-learn's ``labels`` does. One that
+        is absent scores 0. Traced or streamed data needs them.
 
     Examples
     --------
@@ -151,6 +157,7 @@ class F1(_Rates):
 
     average: str = "binary"
     classes: Any = None
+    found: bool = field(default=False, init=False, repr=False)  # the classes are the data's
     binary = 2
 
     def __post_init__(self) -> None:
@@ -164,12 +171,31 @@ class F1(_Rates):
         be, xp, status = sample.be, sample.be.xp, _require_classes(self, sample)
         y = xp.concat(self.columns(sample))
         if self.classes is not None:
-            known = xp.any(y[:, None] == be.asarray(self.classes, be.float), axis=1)
+            known = be.take(be.asarray(self.classes, be.float), self._places(be, y)) == y
             message = f"data holds a class that classes={self.classes} lacks. List them all."
             return self, status | require(be, known, Status.OUTSIDE_SUPPORT, message)
         if not be.concrete(y):
             raise TypeError('F1("macro") cannot find the classes of traced data. Pass classes=.')
-        return replace(self, classes=be.to_host(xp.unique_values(y))), status
+        return self._with_found(be.to_host(xp.unique_values(y))), status
+
+    def _with_found(self, classes: Any) -> F1:
+        score = replace(self, classes=classes)
+        object.__setattr__(score, "found", True)
+        return score
+
+    def _places(self, be: Backend, y: Array) -> Array:
+        at = be.xp.searchsorted(be.asarray(self.classes, be.float), be.contiguous(y))
+        return be.xp.clip(be.ints(at), max=len(self.classes) - 1)
+
+    def _counts_absent(self, sample: Sample) -> bool:
+        return self.average == "macro" and not (self.found or sample.parts[0].first_rules)
+
+    def bind(self, sample: Sample) -> Estimator:
+        count = len(self.classes) if self.average == "macro" else 1
+        if count <= 8 or (count <= 50 and count * sample.n_rows <= 1 << 21):
+            return super().bind(sample)
+        true, predicted = (self._places(sample.be, y) for y in self.columns(sample))
+        return MacroF1Estimator(self, sample, true, predicted, count, self._counts_absent(sample))
 
     def check_chunk(self, sample: Sample) -> None:
         if self.average == "macro" and self.classes is None:
@@ -177,7 +203,7 @@ class F1(_Rates):
         super().check_chunk(sample)
 
     def merge(self, other: Any) -> Statistic:
-        return replace(self, classes=self.classes + other.classes) if other.classes else self
+        return self._with_found(self.classes + other.classes) if other.found else self
 
     def indicators(self, true: Array, predicted: Array) -> list[Array]:
         found = []
@@ -188,10 +214,10 @@ class F1(_Rates):
             ]
         return found
 
-    def from_rates(self, be: Any, rates: Array) -> Array:
-        xp, both, either = be.xp, rates[..., ::2], rates[..., 1::2]
-        scores = 2 * both / xp.where(either > 0, both + either, 1.0)
-        return xp.sum(scores, axis=-1) / xp.sum(be.floats(either > 0), axis=-1)
+    def from_rates(self, sample: Sample, rates: Array) -> Array:
+        be, xp, both, either = sample.be, sample.be.xp, rates[..., ::2], rates[..., 1::2]
+        counted = be.floats((either > 0) | self._counts_absent(sample))
+        return xp.sum(class_scores(be, both, either - both), axis=-1) / xp.sum(counted, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -216,5 +242,34 @@ class RMSE(_Rates):
     def indicators(self, true: Array, predicted: Array) -> list[Array]:
         return [(true - predicted) ** 2]
 
-    def from_rates(self, be: Any, rates: Array) -> Array:
-        return be.xp.sqrt(rates[..., 0])
+    def from_rates(self, sample: Sample, rates: Array) -> Array:
+        return sample.be.xp.sqrt(sample.be.xp.clip(rates[..., 0], min=0.0))
+
+    def check_chunk(self, sample: Sample) -> None:
+        be, (true, predicted) = sample.be, self.columns(sample)
+        size = be.xp.max(be.xp.abs(true - predicted))
+        message = f"data: a stream of {self} sums squared errors, and these underflow. Rescale it."
+        require(
+            be,
+            (size == 0) | (size > be.xp.finfo(be.float).smallest_normal ** 0.4),
+            Status.OUTSIDE_SUPPORT,
+            message,
+        )
+
+    def bind(self, sample: Sample) -> Estimator:
+        estimator = SumEstimator(_ScaledRMSE(), sample)
+        estimator.statistic = self
+        return estimator
+
+
+class _ScaledRMSE(RMSE):
+    """With all rows at hand, the errors can be scaled before they are squared."""
+
+    def formula(self, sample: Sample) -> tuple[Array, Formula]:
+        be, (true, predicted) = sample.be, self.columns(sample)
+        size = magnitude(be, be.xp.max(be.xp.abs(true - predicted)))
+
+        def combine(m: Moments) -> Array:
+            return size * self.from_rates(sample, uncentred(be, m.means * m.scale, m.centre))
+
+        return ((true - predicted) / size)[None, :] ** 2, Formula(singles(1), combine)

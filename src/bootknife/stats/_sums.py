@@ -12,8 +12,10 @@ from ..data._sample import Part, Sample
 from ..data._segments import Segments
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, only_part
+from ._centring import Centring, robust_centre
 
 _STEP = 1e-4  # of a sum's own spread, for differences
+FEW = 32  # components, up to which a matrix of derivatives is the quickest way to a gradient
 
 
 class Moments(NamedTuple):
@@ -21,65 +23,64 @@ class Moments(NamedTuple):
 
     total: Array  # of the weights
     size: Array  # in observations
-    means: Array  # (..., terms)
+    means: Array  # (..., terms), of products of the columns (x − centre)/scale
     centre: Array  # (..., columns)
+    scale: Array  # (..., columns)
+
+
+def uncentred(be: Backend, offset: Array, centre: Array) -> Array:
+    """centre + offset, without the rounding that is all that is left of a mean of zeros."""
+    found = centre + offset
+    residue = be.xp.abs(found) <= 64 * be.eps * be.xp.abs(centre)
+    return be.xp.where(residue, found - be.stop_gradient(found), found)
 
 
 class Formula(NamedTuple):
-    """A statistic in terms of the means of products of centred columns."""
+    """A statistic in terms of the means of products of centred and scaled columns."""
 
     terms: Sequence[tuple[int, ...]]  # the columns in each product; every factor is a term too
     combine: Callable[[Moments], Array]
     located: bool = False  # `combine` leaves out the centre, which is still to be added
     names: tuple[str, ...] | None = None
 
-    def moments(self, sums: Array, centre: Array, unit: Array) -> Moments:
-        """`sums` holds the total weight and then each term's sum."""
+    def varying(self, sums: Array, about: Centring) -> Array:
+        """The value less any constant. `sums` holds the total weight and then each term's sum."""
         total = sums[..., 0]
-        return Moments(total, total / unit, sums[..., 1:] / total[..., None], centre)
+        means = sums[..., 1:] / total[..., None]
+        return self.combine(Moments(total, total / about.unit, means, about.centre, about.scale))
 
-    def value(self, be: Backend, sums: Array, centre: Array, unit: Array) -> Array:
-        found = self.combine(self.moments(sums, centre, unit))
+    def value(self, be: Backend, sums: Array, about: Centring) -> Array:
+        found, centre = self.varying(sums, about), about.centre
         if not self.located:
             return found
-        return found + be.xp.reshape(centre, (*centre.shape[:-1], *found.shape[sums.ndim - 1 :]))
+        shape = (*centre.shape[:-1], *found.shape[sums.ndim - 1 :])
+        return uncentred(be, found, be.xp.reshape(centre, shape))
 
-    def jacobian(
-        self, be: Backend, sums: Array, centre: Array, unit: Array, spread: Array
-    ) -> Array:
+    def jacobian(self, be: Backend, sums: Array, about: Centring, spread: Array) -> Array:
         """The derivative in each sum: (batch, groups, sums) gives (batch, groups, sums, K)."""
         xp = be.xp
-        step = be.stop_gradient(_STEP * xp.where(spread > 0, spread, 1.0))
+        step = be.stop_gradient(_STEP * xp.where(spread > 0, spread, spread[:, :1]))
         eye = xp.eye(sums.shape[-1], dtype=be.float, device=be.device)[:, None, None, :]
-
-        def combine(s: Array) -> Array:
-            return flat(be, self.combine(self.moments(s, centre, unit)), 3)
-
-        slopes = be.slope(combine, sums[None, ...], eye * step)
+        slopes = be.slope(
+            lambda s: flat(be, self.varying(s, about), 3), sums[None, ...], eye * step
+        )
         return xp.permute_dims(slopes, (1, 2, 0, 3)) / step[..., None]
+
+    def slopes(self, be: Backend, sums: Array, about: Centring, moves: Array) -> Array:
+        """The derivative along each of (a, b, sums) moves, with no matrix: (a, b, K)."""
+        step = 10 * _STEP
+        return be.slope(lambda s: flat(be, self.varying(s, about)), sums, step * moves) / step
 
 
 def singles(count: int) -> list[tuple[int, ...]]:
     return [(i,) for i in range(count)]
 
 
-def robust_centre(part: Part, columns: Array) -> Array:
-    """Each group's mean without its far values: (groups, columns).
-
-    Powers about it keep their digits, even in a resample that lacks an outlier.
-    """
-    be, xp, rows = part.be, part.be.xp, part.rows
-    columns = be.stop_gradient(columns)
-    mean = rows.mean(columns, 1)
-    z = columns - rows.spread(mean, 1)
-    size = xp.abs(z)
-    near = size <= 1.5 * rows.spread(rows.mean(size, 1), 1)
-    return (mean + rows.sum(xp.where(near, z, 0.0), 1) / rows.sum(be.floats(near), 1)).T
-
-
-def unit_features(part: Part, formula: Formula, columns: Array, centre: Array) -> Array:
+def unit_features(part: Part, formula: Formula, columns: Array, about: Centring) -> Array:
     """Each unit's sum of each term: (terms, units)."""
-    z = columns - part.rows.spread(centre.T, 1)
+    z = (columns - part.rows.spread(about.centre.T, 1)) / part.rows.spread(about.scale.T, 1)
+    if part.weights is not None:  # a group of a chunk may have no weight at all, and no centre
+        z = part.be.xp.where(part.rows.spread(part.rows.sum(part.weights)) > 0, z, 0.0)
     if len(formula.terms) > z.shape[0]:
         products = (math.prod(z[j : j + 1, :] for j in term) for term in formula.terms)
         z = part.be.concat_rows(products, len(formula.terms))
@@ -103,6 +104,7 @@ class SumStatistic(Statistic):
     """A statistic with a `Formula`. Such a statistic can also be merged across partitions."""
 
     extensive = False
+    by_column = False  # it has a component for each column
     remedy = Estimator.remedy
 
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
@@ -124,11 +126,12 @@ class SumEstimator(Estimator):
         super().__init__(statistic, sample)
         part = only_part(statistic, sample)
         columns, self.formula = statistic.formula(sample)
-        self.centre, self.unit = robust_centre(part, columns), part.one_observation()
-        self.features = unit_features(part, self.formula, columns, self.centre)
+        self.about = Centring.of(part, *robust_centre(part, columns))
+        self.features = unit_features(part, self.formula, columns, self.about)
         self.uniform = part.weights is None and not part.clustered
         if not self.uniform:
             self.features = self.be.xp.concat([unit_mass(part), self.features])
+        self.wide = statistic.by_column and columns.shape[0] > FEW
         self.names, self.remedy = self.formula.names, statistic.remedy
         self.extensive, k = statistic.extensive, self.features.shape[0]
         self.cost, self.least = 1 + k * part.rows.count // part.design.n, min(4 * k, 64)
@@ -139,31 +142,37 @@ class SumEstimator(Estimator):
             total = xp.broadcast_to(draws.totals(), sums.shape[:-1])
             sums = xp.concat([total[..., None], sums], axis=-1)
         if self.extensive and draws.inflation is not None:
-            sums = sums * draws.inflation[:, None]
+            sums = sums * draws.inflation[..., None]
         return sums
 
     def values(self, draws: Sequence[Draws]) -> Array:
-        return self.formula.value(self.be, self._sums(draws[0]), self.centre, self.unit)
+        return self.formula.value(self.be, self._sums(draws[0]), self.about)
+
+    def _by_unit(self) -> tuple[Array, Centring]:
+        """Each unit's (units, sums) share of the sums, and its group's centring."""
+        features = [unit_mass(self.part)] * self.uniform + [self.features]
+        return self.be.xp.concat(features).T, Centring(
+            *map(self.part.design.groups.spread, self.about)
+        )
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         be, xp, groups, features = self.be, self.be.xp, self.part.design.groups, self.features
-        squares = groups.sum(be.stop_gradient(features) ** 2, 1)
-        if self.uniform:
-            squares = xp.concat([be.floats(groups.lengths())[None, :], squares])
         sums = self._sums(draws[0])
-        jacobian = self.formula.jacobian(be, sums, self.centre, self.unit, xp.sqrt(squares).T)
+        if self.wide:
+            moves, about = self._by_unit()
+            return [self.formula.slopes(be, groups.spread(sums, 1), about, moves[None, ...])]
+        spread = groups.norm(be.stop_gradient(features), 1)
+        if self.uniform:
+            spread = xp.concat([be.floats(groups.lengths())[None, :] ** 0.5, spread])
+        jacobian = self.formula.jacobian(be, sums, self.about, spread.T)
         if not self.uniform:
             return [linear_part(groups, jacobian, features)]
         by_mass = groups.spread(jacobian[:, :, 0, :], 1)
         return [linear_part(groups, jacobian[:, :, 1:, :], features) + by_mass]
 
     def moved(self, p: int, own: Array, rest: Array) -> Array:
-        design, features = self.part.design, self.features
-        features = (
-            self.be.xp.concat([unit_mass(self.part), features]) if self.uniform else features
-        ).T
-        strata, spread = design.stratum_sum(features), design.groups.spread
+        design, (features, about) = self.part.design, self._by_unit()
+        strata = design.stratum_sum(features)
         change = own[:, None] * features + rest[:, None] * design.strata.spread(strata)
-        sums = spread(design.nesting.sum(strata)) + change
-        found = self.formula.value(self.be, sums, spread(self.centre), spread(self.unit))
-        return flat(self.be, found, 1)
+        sums = design.groups.spread(design.nesting.sum(strata)) + change
+        return flat(self.be, self.formula.value(self.be, sums, about), 1)

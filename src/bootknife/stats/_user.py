@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bootknife_backends import Array
 
+from ..data._index import is_pandas
 from ..data._sample import Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 from ._composite import Composite, Term
 from ._moments import Mean
-from ._rows import RowsEstimator, as_result, by_group, checked_batch, in_callers_order
+from ._pinned import origin
+from ._returned import ReturnedLabels, as_result, checked_batch
+from ._rows import RowsEstimator, by_group, in_callers_order
 
 
 def _name(fn: Any) -> str:
@@ -36,7 +39,7 @@ class _Function(Statistic):
         return True
 
     def _identity(self) -> tuple[Any, ...]:
-        return type(self), *map(id, vars(self).values())
+        return type(self), *(origin(value) for value in vars(self).values() if callable(value))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Function) and self._identity() == other._identity()
@@ -45,27 +48,29 @@ class _Function(Statistic):
         return hash(self._identity())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Plain(_Function):
     fn: Callable[..., Any]
+    labels: ReturnedLabels | None = None
     form = "frame"
+    takes_rows = True
 
     def __repr__(self) -> str:
         return f"{_name(self.fn)}()"
 
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        return replace(self, labels=ReturnedLabels()), 0
+
     def bind(self, sample: Sample) -> Estimator:
-        return RowsEstimator(self, sample, self.fn, batched=False)
+        return RowsEstimator(self, sample, self.fn, isinstance(self, Batched), self.labels)
 
 
 @dataclass(frozen=True, eq=False)
-class Batched(_Function):
-    fn: Callable[..., Any]
+class Batched(Plain):
+    form = "any"
 
     def __repr__(self) -> str:
         return f"batched({_name(self.fn)})"
-
-    def bind(self, sample: Sample) -> Estimator:
-        return RowsEstimator(self, sample, self.fn, batched=True)
 
 
 class _WeightedEstimator(Estimator):
@@ -78,20 +83,24 @@ class _WeightedEstimator(Estimator):
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return True
 
+    def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        return self.check_batches(resamples)
+
     def _call(self, arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
         be, parts, found = self.be, self.sample.parts, []
         for group in zip(*(by_group(part.rows.bounds) for part in parts), strict=True):
             leaves, arguments, mine = iter(arrays), [], []
             for part, rows, w in zip(parts, group, weights, strict=True):
-                arguments += part.unflatten([next(leaves)[rows, ...] for _ in part.arrays])
-                mine.append(w[:, rows])
+                # Copies, since the function may write to them.
+                arguments += part.unflatten([be.copy(next(leaves)[rows, ...]) for _ in part.arrays])
+                mine.append(be.copy(w[:, rows]) if w.dtype == be.float else be.floats(w[:, rows]))
             value = self.fn(*arguments, mine[0] if len(parts) == 1 else tuple(mine))
             found.append(checked_batch(be, value, mine[0].shape[0]))
         return be.xp.stack(found, axis=1)
 
     def values(self, draws: Sequence[Draws]) -> Array:
         be, pairs = self.be, list(zip(self.sample.parts, draws, strict=True))
-        weights = [in_callers_order(p, be.floats(p.row_weights(d.weights)), 1) for p, d in pairs]
+        weights = [in_callers_order(p, p.row_weights(d.weights), 1) for p, d in pairs]
         if draws[0].data is None:
             arrays = [in_callers_order(p, a, 0) for p, _ in pairs for a in p.arrays]
             return self._call(arrays, weights)
@@ -130,7 +139,9 @@ class FromMeans(_Function, Composite):
         arguments = [
             argument
             for part in parts
-            for argument in part.unflatten([in_callers_order(part, a, 0) for a in part.arrays])
+            for argument in part.unflatten(
+                [be.copy(in_callers_order(part, a, 0)) for a in part.arrays]
+            )
         ]
         found = self.features(*arguments)
         if len(parts) == 1:
@@ -142,6 +153,7 @@ class FromMeans(_Function, Composite):
             )
         terms = []
         for p, (part, x) in enumerate(zip(parts, found, strict=True)):
+            names = tuple(map(str, x.columns)) if is_pandas(x) and x.ndim == 2 else None
             x = as_result(be, x).T if isinstance(x, list | tuple) else as_result(be, x)
             if x.ndim == 0 or x.shape[0] != part.rows.total:
                 raise ValueError(
@@ -149,7 +161,8 @@ class FromMeans(_Function, Composite):
                     "Return shape (n, k): stack the features with axis=1."
                 )
             x = x if part.row_order is None else be.take(x, be.invert(part.row_order))
-            terms.append(Term(Mean(), sample.only(part.with_arrays([x], [Source()])), p))
+            own = part.with_arrays([x], [Source(names)]).without_idle_values()
+            terms.append(Term(Mean(), sample.only(own), p))
         return terms
 
     def join(self, *values: Array) -> Array:

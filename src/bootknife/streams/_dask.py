@@ -12,15 +12,19 @@ import numpy as np
 from bootknife_backends import HOST, Array
 from bootknife_backends import _dask as dask
 
+from .._checks import warn
 from ..data._inputs import Independent, Paired, Tallied
 from ..data._part import take_apart
-from ..data._read import split_samples
+from ..data._read import all_leaves, split_samples
+from ..data._segments import magnitude
 from ..draws._key import key_words, seed_of
 from ..engine._influence import Shape
 from ..engine._recipe import Running
 from ..results._bootstrap import BootstrapResult
-from ..stats._sums import linear_part
-from ._partial import Chunk, Complete, Job, Partial, make_job, read_chunk
+from ..stats._base import flat
+from ..stats._centring import Centring
+from ._complete import Complete
+from ._partial import Chunk, Job, Partial, make_job, read_chunk
 from ._sums import features_about
 
 
@@ -59,12 +63,11 @@ def _sums(job: Job, forms: list[_Form], *pieces: Any) -> Partial:
 
 
 class _Linear:
-    """What a worker needs to find the influence values of one sample's units."""
+    """What a worker needs to find the influence values of one sample's units, over `scale`."""
 
-    def __init__(self, whole: Complete, p: int) -> None:
+    def __init__(self, whole: Complete, p: int, scale: Array) -> None:
         self.p, self.place = p, {group: i for i, group in enumerate(whole.groups)}
-        self.centres, self.jacobians = [each.centre for each in whole.sums], whole.jacobians()
-        self.size = self.jacobians[0].shape[-1]
+        self.whole, self.scale, self.size = whole.observed(), scale, scale.shape[-1]
 
     def units(self, job: Job, forms: list[_Form], *pieces: Any) -> tuple[Array, Array, Array]:
         """Each unit's id, group and influence, as far as this partition holds it."""
@@ -72,23 +75,18 @@ class _Linear:
         read = chunk.reads[self.p]
         if read.part is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, self.size))
-        at, groups = (
-            np.array([self.place[g] for g in read.groups or [None]]),
-            read.part.design.groups,
-        )
-        u = sum(
-            linear_part(
-                groups,
-                jacobian[None, at],
-                features_about(leaf.statistic, leaf.sample, centre[at])[0],
-            )[0]
-            for leaf, centre, jacobian in zip(
-                chunk.leaves, self.centres, self.jacobians, strict=True
-            )
+        at = np.array([self.place[g] for g in read.groups or [None]])
+        moves = [
+            features_about(leaf.statistic, leaf.sample, Centring(*(x[at] for x in sums.about))).T[
+                None
+            ]
+            for leaf, sums in zip(chunk.leaves, self.whole.sums, strict=True)
             if leaf.part == self.p
-        )
+        ]
+        group = at[read.part.design.groups.host_owner]
+        u = HOST.run(self.whole.slopes, self.p, moves, at if at.size == 1 else group)[0]
         low, high = read.part.unit_ids  # type: ignore[misc]
-        return low | (high << 32), at[groups.host_owner], u
+        return low | (high << 32), group, u / self.scale[group]
 
     def powers(self, units: tuple[Array, Array, Array]) -> Array:
         """Σu⁰ to Σu³ by group."""
@@ -100,9 +98,22 @@ class _Linear:
 
 
 def _shape(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Shape:
-    totals = []
+    try:
+        return _second_pass(whole, forms, rows, dask.if_running(client))
+    except Exception as error:
+        if min(n.max() for n in whole.units()) > 1:
+            warn(
+                f"The data could not be read again ({error!r}), so BCa's acceleration is estimated "
+                "from the replicates."
+            )
+        return HOST.run(whole.shape_from_replicates)
+
+
+def _second_pass(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Shape:
+    some = flat(HOST, HOST.run(whole.value, *(each.sums[:9] for each in whole.sums)))
+    totals, scale = [], magnitude(HOST, np.fmax.reduce(np.abs(some - some[0]), axis=0))
     for p, form in enumerate(forms):
-        linear = HOST.run(_Linear, whole, p)
+        linear = _Linear(whole, p, scale)
         units = dask.tasks(functools.partial(linear.units, whole.job, forms), rows)
         if form.clustered:  # a cluster's pieces must meet before they are raised to a power
             units = dask.sum_by_key(units, linear.size)
@@ -151,4 +162,7 @@ def bootstrap_partitions(
     ]
     total = dask.tree_sum(dask.tasks(functools.partial(_sums, job, forms), rows))
     whole = Complete(job, dask.compute([total], client)[0])
-    return whole.result(functools.partial(_shape, whole, forms, rows, client))
+    result = whole.result(functools.partial(_shape, whole, forms, rows, client))
+    if dask.lives_on_cluster(all_leaves(data)):  # it goes with the client
+        _ = result.fit.shape
+    return result

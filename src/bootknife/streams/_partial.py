@@ -1,33 +1,34 @@
-"""The state of a bootstrap after some of its data, and the result when there is no more."""
+"""The state of a bootstrap after some of its data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from .._checks import choice, warn
-from ..data._design import Design
-from ..data._labels import sort_levels
-from ..data._part import Read, Reading, read_part
-from ..data._read import NAN_POLICIES, find_backend, library_of, split_samples
+from .._checks import choice
+from ..data._matching import Heading, headings, in_order_of, require_same_names
+from ..data._part import Read, Reading
+from ..data._read import NAN_POLICIES, find_backend, library_of, read_parts
 from ..data._sample import Sample
 from ..draws._key import key_words
-from ..engine._fit import Fit, flagged
-from ..engine._influence import Influence, Shape, shape_of
+from ..engine._influence import Shape
 from ..engine._recipe import Running
-from ..engine._setup import check_estimate
-from ..results._bootstrap import BootstrapResult
-from ..results._layout import Layout
+from ..engine._setup import prepared
 from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler
 from ..samplers._independent_weights import Poisson
-from ..stats._base import Statistic, flat, only_part
-from ..stats._composite import Composite, join_jacobians, joined
+from ..stats._base import Statistic, only_part
+from ..stats._composite import Composite, Derived
+from ..stats._joins import acts_by_component, join_mixes, joined, null_of
+from ..stats._pinned import pinned
 from ..stats._resolve import as_statistic
 from ..stats._sums import SumStatistic
 from ._sums import Sums, blank_like, weighted_sums
+from ._units import clusters_of, distinct
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Job:
     seed: int
     nan_policy: str
     how: Running
+    fixed_size: bool = False  # a total is held to the sample's number of units, as in memory
 
 
 def _unmergeable(statistic: Statistic) -> Statistic | None:
@@ -49,7 +51,8 @@ def _unmergeable(statistic: Statistic) -> Statistic | None:
 def make_job(
     statistic: Any, sampler: Any, count: int | None, seed: int, policy: str, how: Running
 ) -> Job:
-    statistic, sampler = as_statistic(statistic), as_sampler(sampler, Poisson())
+    fixed_size = sampler is None
+    statistic, sampler = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
     if odd := _unmergeable(statistic):
         raise ValueError(
             f"statistic {odd} cannot be merged from pieces of the data. Use a function of means "
@@ -62,7 +65,7 @@ def make_job(
             "weights depend on each row alone."
         )
     policy = choice("nan_policy", policy, NAN_POLICIES)
-    return Job(statistic, sampler, count or DEFAULT_RESAMPLES, seed, policy, how)
+    return Job(statistic, sampler, count or DEFAULT_RESAMPLES, seed, policy, how, fixed_size)
 
 
 class Leaf(NamedTuple):
@@ -76,7 +79,7 @@ class Node(NamedTuple):
 
     join: Callable[..., Array] | None = None
     children: tuple[Node, ...] = ()
-    keeps_names: bool = True
+    keeps_names: bool | None = True  # as in `Composite`
 
     def value(self, be: Backend, leaves: Iterator[Array], lead: Any) -> Array:
         if self.join is None:
@@ -85,8 +88,42 @@ class Node(NamedTuple):
             be, self.join, [child.value(be, leaves, lead) for child in self.children], lead
         )
 
-    def named(self) -> bool:
-        return self.keeps_names and all(child.named() for child in self.children)
+    def _inner(self, be: Backend, leaves: Sequence[Array]) -> list[tuple[Node, list[Array], Array]]:
+        """Each child with its own (1, groups, ...) leaves, and its value."""
+        found, rest = [], list(leaves)
+        for child in self.children:
+            unused = iter(rest)
+            value, left = child.value(be, unused, rest[0].shape[:2]), list(unused)
+            found.append((child, rest[: len(rest) - len(left)], value))
+            rest = left
+        return found
+
+    def named(self, be: Backend, leaves: Sequence[Array]) -> bool:
+        inner = self._inner(be, leaves)
+        if self.keeps_names is None and self.join is not None:
+            shape = tuple(inner[0][2].shape)
+            same = tuple(self.value(be, iter(leaves), shape[:2]).shape) == shape
+            if not (same and acts_by_component(be, self.join, shape[2:])):
+                return False
+        return self.keeps_names is not False and all(c.named(be, own) for c, own, _ in inner)
+
+    def mixes(self, be: Backend, leaves: Sequence[Array]) -> bool:
+        """Whether a function of the user's reaches across resamples or groups."""
+        inner = self._inner(be, leaves)
+        if (
+            self.join
+            and not self.keeps_names
+            and join_mixes(be, self.join, [v for _, _, v in inner])
+        ):
+            return True
+        return any(child.mixes(be, own) for child, own, _ in inner)
+
+    def null(self, be: Backend, leaves: Sequence[Array], statistic: Statistic) -> Array | None:
+        """As `Estimator.null`."""
+        if isinstance(statistic, Derived):
+            return null_of(be, statistic.fn, self.children[0].null(be, leaves, statistic.of))
+        shape = self.value(be, iter(leaves), leaves[0].shape[:2]).shape[1:]
+        return None if statistic.no_effect is None else be.full(tuple(shape), statistic.no_effect)
 
 
 def _walk(statistic: Any, sample: Sample, part: int, leaves: list[Leaf]) -> Node:
@@ -105,18 +142,27 @@ class Chunk(NamedTuple):
     leaves: list[Leaf]
 
 
-def read_chunk(job: Job, data: Any, given: dict[str, Any], first_rows: Sequence[int]) -> Chunk:
-    be, reads = find_backend(data, given), []
-    for (sample, name, own), first in zip(split_samples(data, given), first_rows, strict=True):
-        how = Reading(job.statistic.form, job.nan_policy, ids=True, first_row=first)
-        reads.append(read_part(be, sample, name, own, how))
+def read_chunk(
+    job: Job,
+    data: Any,
+    given: dict[str, Any],
+    first_rows: Sequence[int],
+    earlier: Partial | None = None,
+) -> Chunk:
+    """Columns are put in the order of the `earlier` chunks'."""
+    how, reads = Reading(job.statistic.form, job.nan_policy, ids=True), []
+    for p, (_, read) in enumerate(
+        read_parts(find_backend(data, given), data, given, how, first_rows)
+    ):
+        if read.part is not None:
+            models = ((earlier and earlier.headings) or {}).get(p, ())
+            read = read._replace(part=prepared(job.statistic, [in_order_of(models, read.part)])[0])
+        reads.append(read)
     parts, leaves = [read.part for read in reads if read.part is not None], []  # type: ignore[var-annotated]
     if not parts:
         return Chunk(reads, None, [])
     # An empty sample borrows another's rows to show the statistic's shape. Its sums are not used.
-    whole = Sample(
-        tuple(r.part or parts[0] for r in reads), intercept=getattr(data, "intercept", None)
-    )
+    whole = Sample(tuple(r.part or parts[0] for r in reads))
     if whole.traced:
         raise TypeError(
             "data is traced, but a stream keeps its state outside. Update it after jit."
@@ -133,111 +179,104 @@ class Partial:
     n_omitted: int = 0
     library: str | None = None
     remedy: str = ""
+    headings: dict[int, list[Heading]] | None = None  # by sample
+    clusters: dict[int, Array] | None = None  # by sample: see `_units`
+    notes: frozenset[str] = frozenset()  # warnings, which a worker's would not reach the caller
+    needs_all_rows: str | None = None  # a formula whose terms differ from chunk to chunk
 
     @classmethod
     def of(cls, job: Job, data: Any, chunk: Chunk) -> Partial:
-        found = {}
+        sums: dict[int, Sums] = {}
+        names, seen, whole = {}, {}, None
         for p, read in enumerate(chunk.reads):
             if read.part is None:
                 continue
             leaves = {i: leaf for i, leaf in enumerate(chunk.leaves) if leaf.part == p}
-            be, (statistics, samples, _) = read.part.be, zip(*leaves.values(), strict=True)
-            for leaf in leaves.values():
-                leaf.statistic.check_chunk(leaf.sample)
-            options = {"statistics": statistics, "sampler": job.sampler, "count": job.n_resamples}
-            drawn = be.run(
-                weighted_sums, samples, key_words(be, job.seed), p=p, how=job.how, **options
-            )
-            sizes, unit = read.part.rows.sizes, read.part.one_observation()
-            for (i, leaf), (sums, centre) in zip(leaves.items(), drawn, strict=True):
-                blank, groups = blank_like(leaf.sample), read.groups or [None]
-                found[i] = Sums(leaf.statistic, blank, groups, sizes, sums, centre, unit)
-        remedy = chunk.leaves[0].statistic.remedy if chunk.leaves else ""
-        omitted, parts = (
-            sum(r.n_omitted for r in chunk.reads),
+            sums |= dict(zip(leaves, _sums_of(job, read, p, list(leaves.values())), strict=True))
+            names[p], formula = headings(read.part), read.part.sources[0].formula
+            if read.part.clustered:
+                seen[p] = distinct(clusters_of(read), _keeps_clusters(sums))
+            if formula and not formula.row_by_row():
+                whole = formula.spec
+        return cls(
+            chunk.tree,
             tuple(leaf.part for leaf in chunk.leaves),
+            sums,
+            sum(read.n_omitted for read in chunk.reads),
+            library_of(data),
+            chunk.leaves[0].statistic.remedy if chunk.leaves else "",
+            names,
+            seen,
+            frozenset(note for read in chunk.reads for note in read.notes),
+            whole,
         )
-        return cls(chunk.tree, parts, found, omitted, library_of(data), remedy)
 
     def __add__(self, other: Partial) -> Partial:
-        sums = self.sums | other.sums
-        sums |= {i: self.sums[i] + other.sums[i] for i in self.sums.keys() & other.sums.keys()}
-        known = self if self.tree else other
-        return Partial(
-            known.tree,
-            known.parts,
-            sums,
-            self.n_omitted + other.n_omitted,
-            known.library,
-            known.remedy,
+        whole, both = (
+            self.needs_all_rows or other.needs_all_rows,
+            self.sums.keys() & other.sums.keys(),
         )
-
-
-class Complete:
-    """A `Partial` that holds every group of every sample."""
-
-    def __init__(self, job: Job, partial: Partial) -> None:
-        if partial.tree is None or len(partial.sums) < len(partial.parts):
+        if whole and both:
             raise ValueError(
-                "data is empty, or one of its samples is. Give at least two rows each."
+                f"data: the formula {whole!r} has a transform that must see all rows, and would "
+                "mean something else in each chunk. Compute that column first."
             )
-        self.job, self.partial, self.tree, self.be = job, partial, partial.tree, partial.sums[0].be
-        self.groups = sort_levels(list({g for each in partial.sums.values() for g in each.groups}))
-        self.sums = [partial.sums[i].over(self.groups) for i in range(len(partial.parts))]
-        self.rows = [self.sums[partial.parts.index(p)].rows for p in sorted(set(partial.parts))]
-        for rows in self.rows:
-            if rows.min() == 0:
-                raise ValueError(
-                    f"by: group {self.groups[rows.argmin()]!r} is not in every sample. Drop it."
-                )
-            if rows.max() == 1:
-                raise ValueError(
-                    "data has a single observation, which cannot show variance. Give at least two."
-                )
-
-    def value(self, *sums: Array) -> Array:
-        pairs = zip(self.sums, sums, strict=True)
-        leaves = (each.formula.value(self.be, x, each.centre, each.unit) for each, x in pairs)
-        return self.tree.value(self.be, leaves, sums[0].shape[:-1])
-
-    def jacobians(self) -> list[Array]:
-        """The statistic's derivative in each leaf's sums: (groups, 1 + k, K)."""
-        xp, observed = self.be.xp, [each.sums[:1, ...] for each in self.sums]
-        spreads = [xp.std(each.sums, axis=0, keepdims=True) for each in self.sums]
-        return [j[0, ...] for j in join_jacobians(self.be, self.value, observed, spreads)]
-
-    def shape(self, units: Sequence[Array], squares: list[Array], cubes: Array) -> Shape:
-        """From each sample's number of units and Σu² by group, and Σu³ over all."""
-        if min(n.max() for n in units) < 2:
-            raise ValueError("clusters: there is a single cluster, which cannot show variance.")
-        designs = [Design.of(self.be, n, [1] * len(n)) for n in units]
-        return shape_of(designs, self.job.sampler, Influence(None, squares, cubes))
-
-    def result(self, shape: Callable[[], Shape]) -> BootstrapResult:
-        be, job, partial = self.be, self.job, self.partial
-        values = be.eager().run(self.value, *(each.sums for each in self.sums))
-        check_estimate(be, values[0, ...], job.statistic)
-        estimate, replicates = flat(be, values)[0, ...], flat(be, values)[1:, ...]
-        for rows in self.rows:
-            if alone := int((rows == 1).sum()):
-                warn(f"by: {alone} groups have a single observation, and get no interval.")
-                replicates = be.xp.where(be.asarray(rows > 1)[:, None], replicates, be.xp.nan)
-        words = key_words(be, job.seed)
-        estimate, replicates, status = flagged(be, estimate, replicates, 0)
-        fit = Fit(be, job.sampler, estimate, replicates, status, words, known_shape=Later(shape))
-        names = {each.formula.names for each in self.sums}
-        layout = Layout(
-            str(job.statistic),
-            tuple(values.shape[2:]),
-            names.pop() if len(names) == 1 and self.tree.named() else None,
-            None if self.groups == [None] else tuple(self.groups),
-            tuple(int(rows.sum()) for rows in self.rows),
-            "rows",
-            partial.n_omitted,
-            partial.library,
+        mine, theirs = self.headings or {}, other.headings or {}
+        for p in mine.keys() & theirs.keys():
+            require_same_names(mine[p], theirs[p], "the chunks")
+        sums = self.sums | other.sums | {i: self.sums[i] + other.sums[i] for i in both}
+        seen = dict(self.clusters or {})
+        for p, more in (other.clusters or {}).items():
+            seen[p] = (
+                distinct(np.hstack([seen[p], more]), _keeps_clusters(sums)) if p in seen else more
+            )
+        return replace(
+            self if self.tree else other,
+            sums=sums,
+            n_omitted=self.n_omitted + other.n_omitted,
+            headings=theirs | mine,
+            clusters=seen,
+            notes=self.notes | other.notes,
+            needs_all_rows=whole,
         )
-        remedy = f"{partial.remedy}{job.sampler.remedy}"
-        return BootstrapResult(fit, layout, job.sampler.intervals[0], remedy)._warned()
+
+
+def _keeps_clusters(sums: dict[int, Sums]) -> bool:
+    """To hold a total to the number of clusters, one that spans chunks must be drawn only once."""
+    return any(each.drawn is not None for each in sums.values())
+
+
+def _sums_of(job: Job, read: Read, p: int, leaves: list[Leaf]) -> list[Sums]:
+    assert read.part is not None
+    be, (statistics, samples, _) = read.part.be, zip(*leaves, strict=True)
+    for leaf in leaves:
+        leaf.statistic.check_chunk(leaf.sample)
+    options = {"statistics": statistics, "sampler": job.sampler, "count": job.n_resamples}
+    counted = job.fixed_size and any(statistic.extensive for statistic in statistics)
+    found, drawn = be.run(
+        weighted_sums,
+        samples,
+        key_words(be, job.seed),
+        p=p,
+        how=job.how,
+        counted=counted,
+        **options,
+    )
+    groups, sizes, unit = read.groups or [None], read.part.rows.sizes, read.part.one_observation()
+    return [
+        Sums(
+            leaf.statistic,
+            blank_like(leaf.sample),
+            groups,
+            sizes,
+            sums,
+            centre,
+            unit,
+            spread,
+            drawn,
+        )
+        for leaf, (sums, centre, spread) in zip(leaves, found, strict=True)
+    ]
 
 
 class Later:

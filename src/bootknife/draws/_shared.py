@@ -1,0 +1,24 @@
+"""One draw of clusters, for all the groups that hold rows of them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from bootknife_backends import Array
+
+from ..data._design import Design
+from ._batch import Draws
+
+
+class Shared(Draws):
+    """`source` is drawn from the distinct clusters. A group that lacks some varies in size."""
+
+    def __init__(self, design: Design, shared: Any, source: Draws) -> None:
+        full = shared.complete and source.slots is not None and source.slots == source.design.groups
+        weights = design.be.take(source.weights, shared.cluster_of_unit, 1)
+        super().__init__(design, weights=weights, slots=design.groups if full else None)
+
+    @cached_property
+    def inflation(self) -> Array:  # type: ignore[override]
+        return self.be.floats(self.design.groups.lengths()) / self.totals()

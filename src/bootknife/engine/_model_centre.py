@@ -1,0 +1,87 @@
+"""The statistic's true value under a fitted model, which a parametric bootstrap is centred on.
+
+It is the mean of the replicates less the statistic's bias under the model. That bias shrinks as
+1/n, so it shows in the gap between the mean of m replicates and the statistic on their m data sets
+pooled. The first-order terms cancel in that gap, and a few hundred data sets measure it well.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from bootknife_backends import Array
+
+from ..data._design import Design
+from ..data._sample import Part
+from ..draws._batch import Draws
+from ._distribution import Distribution
+from ._recipe import Recipe
+
+_DATA_SETS = 512
+_POOLED, _POOLED_FOR_USERS = 16, 4  # a function of the user's may be quadratic in the rows
+
+
+def _pooled(part: Part, m: int) -> Part:
+    """Each row m times in a row. A function of one group sees the data sets end to end."""
+    be, design, rows = part.be, part.design, part.be.arange(part.rows.total * m) // m
+    pooled = Design.of(be, design.strata.sizes * m, design.nesting.sizes)
+    order = be.arange(part.rows.total) if part.row_order is None else part.row_order
+    order = order[:, None] * m + be.arange(m)
+    sources = (replace(s, index=s.index.take(rows)) if s.index else s for s in part.sources)
+    arrays = tuple(be.take(array, rows) for array in part.arrays)
+    order = be.xp.reshape(order.T if design.groups.count == 1 else order, (-1,))
+    return Part(pooled, pooled.groups, arrays, tuple(sources), part.arguments, row_order=order)
+
+
+def _pooled_values(recipe: Recipe, m: int, pools: int) -> Array:
+    be, xp, plan = recipe.be, recipe.be.xp, recipe.plan
+    parts = tuple(_pooled(part, m) for part in recipe.sample.parts)
+    estimator = recipe.statistic.bind(replace(recipe.sample, parts=parts))
+
+    def joined(x: Array | None) -> Array | None:
+        if x is None:
+            return None
+        x = xp.moveaxis(xp.reshape(x, (-1, m, *x.shape[1:])), 1, 2)
+        return xp.reshape(x, (x.shape[0], -1, *x.shape[3:]))
+
+    def batch(j: Array) -> Array:
+        pairs = zip(parts, plan(xp.reshape(j[:, None] * m + be.arange(m), (-1,))), strict=True)
+        return estimator.evaluate(
+            [Draws(p.design, data=[*map(joined, d.data or ())]) for p, d in pairs]
+        )
+
+    loop = recipe.loop()
+    return be.map_batches(
+        batch, replace(loop, count=pools, width=loop.width * m, total=None, batch=None)
+    )
+
+
+def model_bias(recipe: Recipe, values: Array) -> Array:
+    """(groups, K), from the replicates. It is 0 for a statistic that changes with n itself."""
+    be, xp, own = recipe.be, recipe.be.xp, recipe.statistic.user_code
+    m, none = _POOLED_FOR_USERS if own else _POOLED, be.full(tuple(values.shape[1:]), 0.0)
+    pools = min(values.shape[0], _DATA_SETS) // m
+    if pools < 2 or recipe.estimator.extensive:
+        return none
+    single = values[: pools * m, ...]
+    try:
+        pooled = _pooled_values(recipe, m, pools)
+        gaps = xp.mean(xp.reshape(single, (pools, m, *none.shape)), axis=1) - pooled
+    except Exception:  # the function needs its own size
+        if not own:
+            raise
+        return none
+    bias = Distribution(be, gaps).mean_less(0.0) * (m / (m - 1))
+    # An estimate's spread halves on four times the rows, as a total's or a t statistic's does not.
+    narrows = Distribution(be, pooled).std < 0.75 * Distribution(be, single).std
+    return xp.where(xp.isfinite(bias) & (narrows | (not own)), bias, 0.0)
+
+
+def model_centre(found: Distribution, estimate: Array, bias: Array) -> Array:
+    """The estimate itself, unless the model's value is clearly another.
+
+    For a mean or a model's own coefficients the two are equal, and the estimate has no noise.
+    """
+    xp, gap = found.be.xp, found.mean_less(estimate) - bias
+    doubt = 3.5 * found.std / xp.sqrt(found.count) + xp.abs(bias) / 2
+    return xp.where(xp.abs(gap) > doubt, estimate + gap, estimate)

@@ -1,0 +1,117 @@
+"""Keep a function as it was at the call, though its variables are later given other values.
+
+A result calls the function again for its intervals. By then a loop may have moved on.
+"""
+
+from __future__ import annotations
+
+import copy
+import dis
+import functools
+import gc
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+_ORIGIN = "_bootknife_origin"
+
+
+def origin(fn: Any) -> int:
+    """The id of a function, which its pinned copies share."""
+    return (
+        vars(fn).get(_ORIGIN, id(fn))
+        if isinstance(fn, FunctionType | functools.partial)
+        else id(fn)
+    )
+
+
+def _filled(cell: CellType) -> bool:
+    return bool(gc.get_referents(cell))
+
+
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_nested(constant)
+
+
+@functools.lru_cache(256)
+def _names_read(code: CodeType) -> frozenset[str] | None:
+    """The globals that it may read, even in a query. None if it assigns to outer variables."""
+    names = {"__builtins__", "__name__", "__package__"}
+    for each in _with_nested(code):
+        for step in dis.get_instructions(each):
+            outer = step.opname == "STORE_DEREF" and step.argval in code.co_freevars
+            if outer or step.opname == "STORE_GLOBAL":
+                return None
+        text = " ".join(constant for constant in each.co_consts if isinstance(constant, str))
+        names.update(each.co_names, re.findall(r"\w+", text))
+    return frozenset(names)
+
+
+def _pin(fn: Any, seen: dict[int, Any]) -> Any:
+    if isinstance(fn, functools.partial) and type(fn) is functools.partial:
+        found: Any = functools.partial(_pin(fn.func, seen), *fn.args, **fn.keywords)
+        vars(found).update(vars(fn), **{_ORIGIN: origin(fn)})
+        return found
+    if not isinstance(fn, FunctionType) or id(fn) in seen:
+        return seen.get(id(fn), fn)
+    # A function that can be imported is left alone: it is stored by its name.
+    local = fn.__module__ in (None, "__main__") or "<" in fn.__qualname__
+    if not local or (names := _names_read(fn.__code__)) is None:
+        return fn
+    scope: dict[str, Any] = {"__builtins__": getattr(fn, "__builtins__", {})}
+    cells = tuple(CellType() for _ in fn.__closure__ or ())
+    found = seen[id(fn)] = FunctionType(fn.__code__, scope, fn.__name__, fn.__defaults__, cells)
+    found.__kwdefaults__, found.__qualname__ = fn.__kwdefaults__, fn.__qualname__
+    found.__module__ = fn.__module__
+    vars(found).update(vars(fn), **{_ORIGIN: origin(fn)})
+    scope.update({name: _pin(fn.__globals__[name], seen) for name in names & fn.__globals__.keys()})
+    for cell, old in zip(cells, fn.__closure__ or (), strict=True):
+        if _filled(old):
+            cell.cell_contents = _pin(old.cell_contents, seen)
+    return found
+
+
+def with_functions(value: T, change: Callable[[Any], Any]) -> T:
+    """A statistic or sampler with `change` applied to each function of the user's in it."""
+    if not getattr(value, "user_code", False):
+        return value
+    found = copy.copy(value)
+    for name, field in vars(value).items():
+        if hasattr(field, "user_code"):
+            vars(found)[name] = with_functions(field, change)
+        elif callable(field):
+            vars(found)[name] = change(field)
+    return found
+
+
+def pinned(value: T) -> T:
+    """A statistic or sampler whose functions no longer follow their variables."""
+    return with_functions(value, lambda fn: _pin(fn, {}))
+
+
+def arrays_read(value: Any, depth: int = 6) -> Iterator[Any]:
+    """The NumPy arrays that a statistic or function can reach in a few steps."""
+    inner: list[Any] = []
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, FunctionType):
+        names = {name for code in _with_nested(value.__code__) for name in code.co_names}
+        if "site-packages" not in value.__code__.co_filename:
+            inner = [value.__globals__.get(name) for name in names]
+        inner += [cell.cell_contents for cell in value.__closure__ or () if _filled(cell)]
+    elif isinstance(value, dict | list | tuple):
+        inner = list(itertools.islice(value.values() if isinstance(value, dict) else value, 100))
+    elif isinstance(value, functools.partial | MethodType):
+        inner = gc.get_referents(value)
+    elif not isinstance(value, type | ModuleType):
+        inner = list(getattr(value, "__dict__", {}).values())
+    for each in inner if depth else ():
+        yield from arrays_read(each, depth - 1)

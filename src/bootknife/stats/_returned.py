@@ -1,0 +1,130 @@
+"""What the user's function returns: turn it into floats, and match its labels by name."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import HOST, Array, Backend
+
+from .._checks import listed
+from ..data._columns import host_values
+from ..data._index import is_pandas
+
+_PLAIN = (float, np.float64, int)
+MIXED = (
+    "statistic mixes resamples or groups: the value of one depends on the others in its batch. "
+    "Give every reduction an axis: axis=-1 in then() and combine, and axis=1 in bk.batched and "
+    "bk.weighted. To compare groups, use result.replicates."
+)
+
+
+def _unmasked(value: Any) -> Any:
+    """NaN for whatever is masked or null. NumPy would read a masked value as 0."""
+    if isinstance(value, list | tuple):
+        return [_unmasked(item) for item in value]
+    if hasattr(value, "_mask") and isinstance(value, np.ndarray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value)
+    pd = sys.modules.get("pandas")
+    if is_pandas(value) or (pd and value is pd.NA):
+        return host_values(value, "statistic")[0]
+    return value
+
+
+def as_result(be: Backend, value: Any) -> Array:
+    """Floats of our own: the function may write to its array again."""
+    if isinstance(value, list | tuple) and be != HOST:
+        return be.xp.stack([as_result(be, item) for item in value])
+    found = be.asarray(_unmasked(value))
+    if (be == HOST and found.dtype.kind not in "biuf") or be.xp.isdtype(
+        found.dtype, "complex floating"
+    ):
+        raise TypeError(
+            f"statistic returned {found.dtype} values. Return a real number or an array of them."
+        )
+    return be.copy(be.floats(found))
+
+
+def kept(be: Backend, value: Any) -> Any:
+    """As `as_result`, but quick for a number."""
+    return value if type(value) in _PLAIN else as_result(be, value)
+
+
+def stack_results(be: Backend, values: list[Any]) -> Array:
+    """Stack what `kept` gave for several calls, with NaN for None."""
+    known = [v for v in values if v is not None]
+    if len(known) < len(values):
+        gap = as_result(be, known[0]) * be.xp.nan
+        values = [gap if v is None else v for v in values]
+    try:
+        if be == HOST:
+            return np.array(values, float)
+        return be.xp.stack([as_result(be, value) for value in values])
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(
+            "statistic returned results of different shapes. Return the same shape every time."
+        ) from error
+
+
+def checked_batch(be: Backend, value: Any, size: int) -> Array:
+    if isinstance(value, list | tuple) and all(getattr(v, "ndim", 0) for v in value):
+        value = be.xp.stack([as_result(be, v) for v in value], axis=1)
+    found = as_result(be, value)
+    if found.ndim == 0 or found.shape[0] != size:
+        raise ValueError(
+            f"statistic returned shape {tuple(found.shape)} for a batch of {size}. "
+            "Return one result for each resample, along axis 0: reduce with axis=1."
+        )
+    return found
+
+
+def mixes(be: Backend, together: Array, again: Array, alone: Array) -> Array:
+    """Whether a function's value for one resample depends on the others in its batch.
+
+    `together` and `again` are two calls on a batch, and `alone` is a call for each member. The
+    margin allows for float32 and for iterations, and a random function cannot be judged.
+    """
+    xp = be.xp
+    spread = xp.max(alone, axis=0) - xp.min(alone, axis=0)
+    margin = 0.01 * spread + 1e-5 * xp.abs(alone)
+    differs = (xp.abs(together - alone) > margin) | (xp.isfinite(together) != xp.isfinite(alone))
+    return xp.any(differs) & xp.all((together == again) | xp.isnan(together))
+
+
+class LabelMismatch(ValueError):
+    pass
+
+
+class ReturnedLabels:
+    """The labels of the first Series or DataFrame that a function returned, for matching others."""
+
+    def __init__(self) -> None:
+        self.axes: list[Any] | None = None
+        self.by_position = False  # they label rows of the data, as those of nlargest() do
+        self.asked = False  # whether that has been found out
+
+    def names(self) -> tuple[str, ...] | None:
+        return tuple(map(str, self.axes[0])) if self.axes and len(self.axes) == 1 else None
+
+    def matched(self, value: Any, labels_rows: Callable[[], bool]) -> Any:
+        if self.axes is None:
+            self.axes = list(value.axes)
+        for axis, (own, first) in enumerate(zip(value.axes, self.axes, strict=False)):
+            if own.equals(first) or (axis == 0 and self.by_position):
+                continue
+            if axis == 0 and not self.asked:
+                self.by_position, self.asked = labels_rows(), True
+                if self.by_position:
+                    continue
+            odd = [*first.difference(own, sort=False), *own.difference(first, sort=False)]
+            if odd or not (own.is_unique and first.is_unique):
+                raise LabelMismatch(
+                    f"statistic returned labels that differ from those on the data, in "
+                    f"{listed(odd or list(own))}. They are matched by name, so return the same "
+                    "ones, as with reindex(labels, fill_value=0), or return to_numpy()."
+                )
+            value = value.take(own.get_indexer(first), axis=axis)
+        return value

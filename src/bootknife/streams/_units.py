@@ -1,0 +1,59 @@
+"""The clusters that a stream has seen: (3, clusters), for two id words and the group's id."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend, Loop
+
+from ..data._labels import stable_ids
+from ..data._part import Read
+from ..data._segments import Segments
+from ..draws._key import Key, key_words
+
+# Clusters are counted up to here in each group. With more, t is as good as normal.
+_COUNTED = 2048
+
+
+def _group_ids(groups: list[Any]) -> Array:
+    return stable_ids(np.fromiter(groups, object, len(groups))).view(np.int64)
+
+
+def clusters_of(read: Read) -> Array:
+    assert read.part is not None
+    groups = _group_ids(read.groups or [None])[read.part.design.groups.host_owner]
+    return np.vstack([read.part.be.to_host(read.part.unit_ids).astype(np.int64), groups])
+
+
+def distinct(seen: Array, every: bool) -> Array:
+    """The distinct columns, by group: `every` one, or enough for the degrees of freedom."""
+    if not every and seen.shape[1] > 8 * _COUNTED and (seen[2] == seen[2, 0]).all():
+        ids = (seen[0] | seen[1] << 32).view(np.uint64)  # spares sorting them all
+        seen = seen[:, ids <= np.partition(ids, 2 * _COUNTED)[2 * _COUNTED]]
+    seen = seen[:, np.lexsort(seen)]
+    seen = seen[:, np.append(True, (seen[:, 1:] != seen[:, :-1]).any(axis=0))]
+    rank = np.arange(seen.shape[1]) - np.searchsorted(seen[2], seen[2])
+    return seen if every else seen[:, rank < _COUNTED]
+
+
+def count_clusters(seen: Array, groups: list[Any]) -> Array:
+    ids = _group_ids(groups)
+    return np.searchsorted(seen[2], ids, "right") - np.searchsorted(seen[2], ids)
+
+
+def draw_clusters(be: Backend, job: Any, p: int, seen: Array, groups: list[Any]) -> Array:
+    """The clusters' total weight in the data and in each resample: (1 + B, groups)."""
+    order = np.argsort(_group_ids(groups))
+    runs = Segments(be, count_clusters(seen, groups)[order])
+    key, ids = Key(be, key_words(be, job.seed), p), be.asarray(seen[:2], be.word)
+    ones, loop = (
+        be.full((1, runs.total), 1.0),
+        Loop(job.n_resamples, runs.total, 8, workers=job.how.workers),
+    )
+    drawn = be.map_batches(
+        lambda b: runs.products(job.sampler.weights(key, ids, b), ones)[..., 0], loop
+    )
+    found = be.xp.concat([be.floats(runs.lengths())[None, :], drawn])
+    return be.take(found, be.asarray(np.argsort(order), be.index), 1)
