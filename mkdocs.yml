@@ -34,5 +34,6 @@ nav:
   - Speed: speed.md
   - Coverage in full: coverage.md
   - Limits: limits.md
+  - Upgrading: upgrading.md
   - API reference: reference.md
   - Architecture: architecture.md
