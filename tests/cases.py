@@ -4,7 +4,7 @@ import numpy as np
 
 import bootknife as bk
 from bootknife import stats as s
-from bootknife.intervals import METHODS
+from bootknife.intervals._methods import METHODS
 from support import normal
 
 N = 12

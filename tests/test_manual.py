@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bootknife as bk
-from bootknife.intervals import METHODS
+from bootknife.intervals._methods import METHODS
 from support import normal, quiet
 
 ROOT = Path(__file__).parent.parent

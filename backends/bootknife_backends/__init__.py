@@ -1,7 +1,16 @@
 """What the array API standard lacks, and the tuned kernels. Private to bootknife."""
 
 from ._base import Array, Backend, Loop
-from ._lookup import HOST, backend_for, backend_of, import_extra, is_array, is_dask, is_jax
+from ._lookup import (
+    HOST,
+    backend_for,
+    backend_named,
+    backend_of,
+    import_extra,
+    is_array,
+    is_dask,
+    is_jax,
+)
 from ._pytree import pytree, register_pytrees
 from ._threads import imported
 
@@ -11,6 +20,7 @@ __all__ = [
     "Backend",
     "Loop",
     "backend_for",
+    "backend_named",
     "backend_of",
     "import_extra",
     "imported",

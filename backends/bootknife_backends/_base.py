@@ -73,6 +73,10 @@ class Backend:
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), self.xp.__name__, self.device)
 
+    def description(self) -> dict[str, object]:
+        """The arguments of `backend_named` that give it again."""
+        return {"library": self.name, "device": str(self.device)}
+
     # Making and moving arrays
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:

@@ -3,8 +3,6 @@
 One returns None where its portable twin should run instead.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib
 import importlib.resources

@@ -4,8 +4,6 @@ Inside a loop over batches, only iterations wait for the device, to learn whethe
 CuPy's `bincount` is avoided, since it synchronises.
 """
 
-from __future__ import annotations
-
 import importlib
 from collections.abc import Callable
 from typing import Any

@@ -1,20 +1,22 @@
 """Dask: cut collections into aligned partitions, and build graphs over them."""
 
-from __future__ import annotations
-
 import functools
 import operator
 import sys
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
-import dask
 import numpy as np
 
 from ._base import Array
 from ._lookup import import_extra, is_dask
 
 _FAN_IN = 8
+
+
+def _dask() -> ModuleType:
+    return import_extra("dask", "dask")
 
 
 def _row_chunks(x: Any) -> tuple[int, ...] | None:
@@ -66,12 +68,12 @@ def offsets(rows: list[list[Any]]) -> list[Any]:
     """Each partition's first position. It is part of the graph, so nothing is read twice."""
     found: list[Any] = [0]
     for row in rows[:-1]:
-        found.append(dask.delayed(len)(row[0]) + found[-1])
+        found.append(_dask().delayed(len)(row[0]) + found[-1])
     return found
 
 
 def tasks(fn: Callable[..., Any], rows: Sequence[Sequence[Any]]) -> list[Any]:
-    call = dask.delayed(fn, pure=False)
+    call = _dask().delayed(fn, pure=False)
     return [call(*row) for row in rows]
 
 
@@ -107,7 +109,7 @@ def sum_by_key(items: list[Any], width: int) -> list[Any]:
 
 def compute(items: list[Any], client: Any) -> tuple[Any, ...]:
     """On the client given, or the default one, or else Dask's local threads."""
-    return dask.compute(*items, scheduler=client)
+    return _dask().compute(*items, scheduler=client)
 
 
 def if_running(client: Any) -> Any:

@@ -1,7 +1,5 @@
 """JAX: compiled loops, automatic derivatives and full-precision products."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import gc
@@ -49,6 +47,9 @@ class JaxBackend(Backend):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JaxBackend, (self.compiles,)
+
+    def description(self) -> dict[str, object]:
+        return {"library": "jax.numpy", "compiles": self.compiles}
 
     def copy(self, x: Array) -> Array:
         return x

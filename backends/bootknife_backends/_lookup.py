@@ -67,6 +67,17 @@ def backend_for(xp: Any, device: Any = None) -> Backend:
     return Backend(xp, device)
 
 
+def backend_named(library: str, device: str | None = None, compiles: bool = True) -> Backend:
+    """CuPy's is that of the current device."""
+    xp = imported(library)
+    if library not in ("torch", "numpy", "cupy", "jax.numpy"):
+        device = next(
+            (d for d in xp.__array_namespace_info__().devices() if str(d) == device), None
+        )
+    found = backend_for(xp, None if library == "cupy" else device)
+    return found if compiles else found.eager()
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

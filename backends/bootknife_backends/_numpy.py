@@ -1,7 +1,5 @@
 """NumPy: fast primitives, a threaded loop over batches, and the choice of the Numba kernels."""
 
-from __future__ import annotations
-
 import builtins
 import contextvars
 import functools
@@ -47,6 +45,9 @@ class NumpyBackend(Backend):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _host, ()
+
+    def description(self) -> dict[str, object]:
+        return {"library": "numpy"}
 
     def asarray(self, x: Any, dtype: Any = None) -> Array:
         return np.asarray(x, dtype=dtype)

@@ -1,19 +1,20 @@
 """How sure am I of this number? Bootstrap intervals and tests on NumPy, JAX, PyTorch and CuPy."""
 
 from . import compat, stats
-from ._bootstrap import bootstrap
-from ._checks import BootknifeWarning, Status
-from ._draw import draw_indices, draw_weights
-from ._expansion import Expansion, expansion
-from ._jackknife import JackknifeResult, jackknife
-from .data._formula import formula
-from .data._inputs import independent, labels, paired, tallied
+from .api._bootstrap import bootstrap
+from .api._bootstrap_test import bootstrap_test
+from .api._draw import draw_indices, draw_weights
+from .api._jackknife import expansion, jackknife
+from .api._permutation_test import permutation_test
+from .arrays._checks import BootknifeWarning, Status
 from .draws._batch import Draws
-from .hypothesis._bootstrap_test import bootstrap_test
-from .hypothesis._permutation_test import permutation_test
+from .reading._formula import formula
+from .reading._inputs import independent, labels, paired, tallied
 from .results._bootstrap import BootstrapResult
+from .results._expansion import Expansion
+from .results._interval import Interval
+from .results._jackknife import JackknifeResult
 from .results._jackknife_after import JackknifeAfterBootstrap
-from .results._layout import Interval
 from .results._test import TestResult
 from .samplers._balanced import Balanced
 from .samplers._base import Sampler
@@ -30,6 +31,7 @@ from .samplers._smoothed import Smoothed
 from .stats._base import Estimator, Statistic
 from .stats._rows import ResampleError
 from .stats._user import batched, from_means, weighted
+from .storage._records import from_record
 from .streams._accumulator import Accumulator
 
 __version__ = "0.1.0"
@@ -75,6 +77,7 @@ __all__ = [
     "expansion",
     "formula",
     "from_means",
+    "from_record",
     "independent",
     "jackknife",
     "labels",

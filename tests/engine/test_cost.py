@@ -7,7 +7,7 @@ import pytest
 
 import bootknife as bk
 from bootknife import stats as s
-from bootknife.stats import _composite, _sums
+from bootknife.stats import _combined, _sums
 from support import boot, close, host, normal, peak_bytes, quiet, skewed, stream
 
 WIDE = {
@@ -43,7 +43,7 @@ def test_gradients_along_units_equal_those_from_the_matrix(xp, statistic, monkey
 
     with quiet():
         expected = host(interval(np.asarray))
-        for module in (_sums, _composite):
+        for module in (_sums, _combined):
             monkeypatch.setattr(module, "FEW", 0)
         close(interval(xp.array), expected, 1e-4)
 

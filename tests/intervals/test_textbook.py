@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bootknife as bk
-from bootknife.intervals import METHODS
+from bootknife.intervals._methods import METHODS
 from support import close, host, normal, quiet, r_case, skewed
 
 R_NAMES = ["aircondit", "city", "cd4", "gravity"]

@@ -77,16 +77,6 @@ def test_objects_stored_in_format_1_open_whole_and_draw_the_same_resamples():
     close(stored[0].improved_bias(), fresh[0].improved_bias())
 
 
-def test_built_in_statistics_are_stored_without_bytecode():
-    for stored in stored_objects():
-        assert b"cloudpickle" not in pickle.dumps(stored)
-
-
-def test_a_later_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
-        bk.BootstrapResult.__new__(bk.BootstrapResult).__setstate__({"format": 99})
-
-
 def test_the_summary_shows_the_figures_and_warns_of_too_few_resamples():
     result = bk.bootstrap(X + 1e6, "mean", rng=1)
     text = str(result)

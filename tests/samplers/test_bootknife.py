@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bootknife as bk
-from bootknife.data._segments import Segments
+from bootknife.arrays._segments import Segments
 from bootknife.draws._key import Key, key_words
 from bootknife.draws._permutations import omissions
 from bootknife_backends import HOST

@@ -1,7 +1,5 @@
 """SciPy's conventions for samples, statistics and seeds, and the cases in which it raises."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +8,9 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
-from .._checks import within_limit
-from ..data._inputs import Independent
-from ..data._read import find_backend
+from ..arrays._checks import within_limit
+from ..reading._inputs import Independent
+from ..reading._read import find_backend
 
 
 def whole(name: str, value: Any, least: int | None = None) -> int:

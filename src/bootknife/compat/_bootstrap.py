@@ -1,20 +1,18 @@
 """SciPy's bootstrap, on our engine."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from bootknife_backends import Array, Backend
 
-from .._checks import ALTERNATIVES, choice, warn
-from ..data._inputs import Independent, Paired
+from ..arrays._checks import ALTERNATIVES, choice, warn
 from ..engine._distribution import Distribution
 from ..engine._influence import from_jackknife
 from ..engine._recipe import Recipe, Running
 from ..engine._setup import set_up
 from ..engine._spans import run_resamples
-from ..results._layout import Interval
+from ..reading._inputs import Independent, Paired
+from ..results._interval import Interval
 from ..samplers._ordinary import Ordinary
 from ..stats._resolve import built_in_twin
 from ..stats._user import Batched

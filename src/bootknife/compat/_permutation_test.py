@@ -1,7 +1,5 @@
 """SciPy's permutation test, on our draws."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable
@@ -10,12 +8,12 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, Loop
 
-from .._checks import ALTERNATIVES, choice, within_limit
-from ..data._segments import Segments
+from ..api._permutation_test import permutation_test as our_test
+from ..arrays._checks import ALTERNATIVES, choice, within_limit
+from ..arrays._segments import Segments
+from ..draws._arrangements import arranger, count_arrangements
 from ..draws._key import Key, key_words
-from ..hypothesis._arrangements import arranger, count_arrangements
-from ..hypothesis._permutation_test import permutation_test as our_test
-from ..intervals import one_or_both
+from ..intervals._methods import one_or_both
 from ..stats._resolve import built_in_twin
 from . import _arguments as scipy
 

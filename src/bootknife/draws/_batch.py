@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from bootknife_backends import Array
 
-from ..data._design import Design
-from ..data._segments import Segments
+from ..arrays._segments import Segments
+from ..design._design import Design
 
 
 class Draws:

@@ -1,13 +1,11 @@
 """Draws with replacement within strata."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from bootknife_backends import Array
 
-from ..data._design import Design
-from ..data._segments import Segments
+from ..arrays._segments import Segments
+from ..design._design import Design
 from ._batch import Draws
 from ._key import Key, Use
 

@@ -1,7 +1,5 @@
 """Resamples of resamples."""
 
-from __future__ import annotations
-
 from bootknife_backends import Array
 
 from ._batch import Draws

@@ -1,12 +1,10 @@
 """Keyed permutations and subsets within strata."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from ..data._segments import Segments
+from ..arrays._segments import Segments
 from ._key import Key, Use
 
 

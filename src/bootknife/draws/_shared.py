@@ -1,13 +1,11 @@
 """One draw of clusters, for all the groups that hold rows of them."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
 from bootknife_backends import Array
 
-from ..data._design import Design
+from ..design._design import Design
 from ._batch import Draws
 
 

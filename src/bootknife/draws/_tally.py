@@ -1,13 +1,11 @@
 """Multinomial counts over tallied rows, at a cost that does not depend on their sum."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bootknife_backends import Array
 
-from ..data._design import Design
-from ..data._segments import Segments
+from ..arrays._segments import Segments
+from ..design._design import Design
 from ._batch import Draws
 from ._key import Key
 from ._permutations import omissions

@@ -1,7 +1,5 @@
 """Keyed normal, gamma, Poisson and binomial variates, each of shape (batch, n)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

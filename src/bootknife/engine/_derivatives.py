@@ -1,7 +1,5 @@
 """Derivatives of a statistic along directions in the space of weights."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from bootknife_backends import HOST, Array, Backend
 
-from ..data._sample import Sample
-from ..data._segments import magnitude
+from ..arrays._segments import magnitude
+from ..design._sample import Sample
 
 
 class Distribution:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, pytree
 
-from .._checks import Status
+from ..arrays._checks import Status
 from ..samplers._base import Sampler
 from ..stats._base import flat
 from ._distribution import Distribution, grain_of

@@ -4,8 +4,6 @@ u is a unit's effect on the statistic per unit of its weight, less its stratum's
 papers. Σu² is the statistic's variance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,8 +11,8 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from ..data._design import Design
-from ..data._segments import magnitude
+from ..arrays._segments import magnitude
+from ..design._design import Design
 from ..draws._batch import Draws
 from ..samplers._base import Sampler
 from ..stats._base import Estimator

@@ -7,8 +7,6 @@ neighbours'. Chunks have a size that depends on the sample alone, and a key each
 draws too are the same on every backend.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -5,14 +5,12 @@ It is the mean of the replicates less the statistic's bias under the model. That
 pooled. The first-order terms cancel in that gap, and a few hundred data sets measure it well.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from bootknife_backends import Array
 
-from ..data._design import Design
-from ..data._sample import Part
+from ..design._design import Design
+from ..design._sample import Part
 from ..draws._batch import Draws
 from ._distribution import Distribution
 from ._recipe import Recipe

@@ -10,7 +10,7 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, Loop, pytree
 
-from ..data._sample import Sample
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..samplers._base import Plan, Sampler

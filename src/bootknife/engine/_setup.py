@@ -1,7 +1,5 @@
 """From a caller's arguments to a checked `Recipe`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,12 +7,11 @@ from typing import Any, NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
-from .._checks import Status, choice, optional_number, require, require_room, warn
-from ..data._part import Reading
-from ..data._read import NAN_POLICIES, Loaded, find_backend, read_sample
-from ..data._sample import Part, Sample
+from ..arrays._checks import Status, choice, optional_number, require, require_room, warn
+from ..design._sample import Part, Sample
 from ..draws._key import key_words
-from ..results._layout import Layout
+from ..reading._part import Reading
+from ..reading._read import NAN_POLICIES, Loaded, find_backend, read_sample
 from ..samplers._base import Sampler
 from ..samplers._blocks import Blocks
 from ..samplers._ordinary import Ordinary
@@ -22,6 +19,7 @@ from ..stats._base import Statistic, flat
 from ..stats._pinned import arrays_read
 from ..stats._resolve import as_statistic
 from ..stats._returned import MIXED
+from ._layout import Layout
 from ._recipe import Recipe, Running, Start, replicates, start
 
 

@@ -1,11 +1,11 @@
 """Run a recipe's resamples: here, on an executor's workers, or over a device mesh."""
 
-from __future__ import annotations
-
 import concurrent.futures
 import os
 from dataclasses import replace
 from typing import Any
+
+import cloudpickle
 
 from bootknife_backends import Array
 
@@ -42,8 +42,6 @@ def run_resamples(recipe: Recipe, first: int, executor: Any) -> Array:
 
 
 def _unpack(packed: bytes) -> Recipe:
-    import cloudpickle
-
     return cloudpickle.loads(packed)
 
 
@@ -53,8 +51,6 @@ def _work(job: Recipe | bytes, begin: int, count: int) -> Array:
 
 
 def _on_workers(recipe: Recipe, first: int, executor: Any) -> Array:
-    import cloudpickle
-
     be, loop = recipe.be, recipe.loop()
     alone = replace(recipe, running=Running(recipe.running.batch, 1, False))
     is_client = hasattr(executor, "scatter")

@@ -1,7 +1,5 @@
 """The interface of an interval method."""
 
-from __future__ import annotations
-
 from bootknife_backends import Array
 
 from ..engine._fit import Fit

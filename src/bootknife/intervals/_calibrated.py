@@ -1,12 +1,10 @@
 """Beran's (1987) prepivoting, by the double bootstrap."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from bootknife_backends import Array
 
-from .._checks import choice, whole_number
+from ..arrays._checks import choice, whole_number
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..engine._distribution import Distribution

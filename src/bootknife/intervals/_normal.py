@@ -2,7 +2,7 @@
 
 from bootknife_backends import Array
 
-from .._checks import choice
+from ..arrays._checks import choice
 from ..engine._fit import Fit
 from ._base import Rule
 

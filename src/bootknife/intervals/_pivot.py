@@ -1,13 +1,12 @@
 """The studentized root t = (h(θ*) − h(θ̂))/(h′(θ*)·se*), and where its standard errors come from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from bootknife_backends import Array, Backend
 
-from .._checks import choice, warn, whole_number
+from ..arrays._checks import choice, warn, whole_number
+from ..arrays._types import Function
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..engine._distribution import Distribution
@@ -21,8 +20,6 @@ ZERO_ERRORS = (
     "extreme finite one. The interval may be too narrow: with so few distinct values, prefer the "
     'default method, or "tilting".'
 )
-
-Function = Callable[[Array], Array]
 
 
 def _scales(xp: Any) -> dict[str, tuple[Function, Function, Function]]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from ..data import _frames
-from ..data._columns import read_column
-from ..data._index import is_pandas
 from ..draws._multinomial import below
 from ..engine._distribution import Distribution
 from ..engine._fit import Fit
 from ..engine._recipe import Recipe
+from ..reading import _frames
+from ..reading._columns import read_column
+from ..reading._index import is_pandas
 from ..samplers._residual import leverage_residuals
 from ..stats._regression import Regression
 from ._base import TOO_FEW

@@ -5,8 +5,6 @@ bootknife leaves out unit o, so it draws unit i with chance 1/(n − 1), and its
 pᵢ/(1 − pₒ). That adds the factor ((1 − 1/n)/(1 − pₒ))ⁿ for each stratum.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +12,7 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import choice
+from ..arrays._checks import choice
 from ..draws._batch import Draws
 from ..engine._derivatives import at_own_weights, require_weights
 from ..engine._distribution import normal_density

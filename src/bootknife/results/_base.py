@@ -1,36 +1,37 @@
 """What all results share: labels, views and the stored form."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
-from .._checks import BootknifeWarning
-from ._layout import Layout, Table
+from ..arrays._checks import BootknifeWarning
+from ..arrays._types import Record
+from ..engine._layout import Layout
+from ._table import Table
 
-FORMAT = 1
+
+class Storage(NamedTuple):
+    to_record: Callable[[object], Record]
+    from_record: Callable[[Record], object]
+    from_format_1: Callable[[type, Record], dict[str, object]]
 
 
 class Stored:
-    """Pickles with the number of its format, so that a later release can migrate it."""
+    """It pickles as a record. `storage` knows every stored class, and so comes from above."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle  # so that a statistic may be a lambda
+    storage: ClassVar[Storage]
 
-        return {"format": FORMAT, "fields": cloudpickle.dumps(vars(self))}
+    def to_record(self) -> Record:
+        """This object as a dict of plain values and NumPy arrays, for `bootknife.from_record`."""
+        return self.storage.to_record(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        import pickle
+    def __reduce__(self) -> tuple[object, ...]:
+        return self.storage.from_record, (self.to_record(),)
 
-        if state["format"] > FORMAT:
-            raise ValueError(
-                f"This object was stored in format {state['format']}, and this version reads up "
-                f"to {FORMAT}. Upgrade bootknife."
-            )
-        self.__dict__.update(pickle.loads(state["fields"]))
+    def __setstate__(self, state: Record) -> None:
+        vars(self).update(self.storage.from_format_1(type(self), state))
         register_pytrees()
 
 

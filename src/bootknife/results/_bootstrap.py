@@ -9,8 +9,7 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
-from .. import intervals
-from .._checks import (
+from ..arrays._checks import (
     ALTERNATIVES,
     choice,
     require_room,
@@ -19,18 +18,22 @@ from .._checks import (
     whole_number,
     within_limit,
 )
-from ..diagnostics._bias import improved_bias, iterated_bias
-from ..diagnostics._jackknife_after import jackknife_after
-from ..diagnostics._monte_carlo import MonteCarloError, monte_carlo_errors
 from ..draws._key import seed_of
 from ..engine._fit import CHANGED, Fit, make_fit
+from ..engine._layout import Layout, report
 from ..engine._spans import run_resamples
+from ..intervals._bias import improved_bias, iterated_bias
+from ..intervals._jackknife_after import jackknife_after
+from ..intervals._methods import Method, bounds, checked_method, pvalue
+from ..intervals._monte_carlo import MonteCarloError, monte_carlo_errors
 from ..intervals._prediction import new_rows, prediction_bounds
 from ..samplers._base import Sampler
 from ..samplers._blocks import Blocks
+from . import _plots
 from ._base import Result
+from ._interval import Interval, as_interval
 from ._jackknife_after import JackknifeAfterBootstrap
-from ._layout import Interval, Layout, Table, as_interval, report
+from ._table import Table
 
 _UNDEFINED = "not finite. Every estimate uses the others, and so may be biased. "
 _INFINITE = (
@@ -195,15 +198,13 @@ class BootstrapResult(Result):
             warn(message)
         return self
 
-    def _method(self, method: str | None, options: dict[str, Any]) -> intervals.Method:
+    def _method(self, method: str | None, options: dict[str, Any]) -> Method:
         name = self.default_method if method is None else method
-        return intervals.checked_method(name, options, self.sampler)
+        return checked_method(name, options, self.sampler)
 
-    def _bounds(
-        self, method: intervals.Method, level: float, side: str
-    ) -> tuple[Interval, list[str]]:
+    def _bounds(self, method: Method, level: float, side: str) -> tuple[Interval, list[str]]:
         levels = tail_levels(level, side)
-        found, notes = self._run(intervals.bounds, self.fit, method=method, levels=levels)
+        found, notes = self._run(bounds, self.fit, method=method, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(len(levels))]
         return as_interval(self.be, each, side), report(self.be, notes, self.layout)
 
@@ -252,9 +253,7 @@ class BootstrapResult(Result):
         side = choice("alternative", alternative, ALTERNATIVES)
         null = None if null is None else self.layout.folded(self.be, "null", null)
         how = self._method(method, options)
-        return self._shaped(
-            self._run(intervals.pvalue, self.fit, null, method=how, alternative=side)
-        )
+        return self._shaped(self._run(pvalue, self.fit, null, method=how, alternative=side))
 
     def prediction_interval(
         self,
@@ -307,7 +306,7 @@ class BootstrapResult(Result):
         """How much the standard error, the bias and the endpoints would move with another seed."""
         return self._noise(self._method(method, options), confidence_level, alternative)
 
-    def _noise(self, how: intervals.Method, level: float, alternative: str) -> MonteCarloError:
+    def _noise(self, how: Method, level: float, alternative: str) -> MonteCarloError:
         levels = tail_levels(level, alternative)
         found = self._run(monte_carlo_errors, self.fit, method=how, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(2 + len(levels))]
@@ -407,8 +406,6 @@ class BootstrapResult(Result):
         method, confidence_level, **options
             As for `interval`.
         """
-        from .. import _plots
-
         several = len(self.layout.row_names()) > 1
         kind = choice(
             "kind", kind or ("distribution", "forest")[several], ("distribution", "qq", "forest")

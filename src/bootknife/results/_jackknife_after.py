@@ -1,14 +1,14 @@
 """The result of the jackknife-after-bootstrap."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from bootknife_backends import Array, Backend, pytree
 
+from ..engine._layout import Layout
 from ._base import Result
-from ._layout import Layout, Table
+from ._plots import influence_plot
+from ._table import Table
 
 
 class Figures(NamedTuple):
@@ -65,7 +65,5 @@ class JackknifeAfterBootstrap(Result):
 
     def plot(self, ax: Any = None, *, index: int = 0) -> Any:
         """Draw the endpoints without each unit against its influence. Returns the ``Axes``."""
-        from .._plots import jackknife_after
-
         data = self._host(influence=self.raw_influence, figures=self.raw_figures)
-        return jackknife_after(ax, self.layout, index, data["influence"], data["figures"])
+        return influence_plot(ax, self.layout, index, data["influence"], data["figures"])

@@ -1,19 +1,19 @@
 """The result of a hypothesis test."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
-from ..data._sample import Sample
+from ..design._sample import Sample
 from ..draws._key import seed_of
 from ..engine._distribution import Distribution, grain_of
 from ..engine._fit import flagged
-from ..intervals import one_or_both
+from ..engine._layout import Layout, report
+from ..intervals._methods import one_or_both
 from ._base import Result
-from ._layout import Layout, Table, report
+from ._plots import null_distribution
+from ._table import Table
 
 
 def _pvalue(
@@ -101,8 +101,6 @@ class TestResult(Result):
 
     def plot(self, ax: Any = None, *, index: int = 0) -> Any:
         """Draw the null distribution of row `index` of `to_frame`. Returns the ``Axes``."""
-        from .._plots import null_distribution
-
         data = self._host(null=self.raw_null, statistic=self.raw_statistic, pvalue=self.raw_pvalue)
         return null_distribution(ax, self.layout, index, **data)
 

@@ -1,14 +1,12 @@
 """The balanced bootstrap of Davison, Hinkley and Schechtman (1986)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
 
-from ..data._design import Design
-from ..data._sample import Part, Sample
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..draws._permutations import scramble

@@ -1,15 +1,13 @@
 """The interface of a sampler."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 from bootknife_backends import Array
 
-from ..data._design import Design
-from ..data._sample import Part, Sample
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._shared import Shared

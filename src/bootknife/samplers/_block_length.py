@@ -3,8 +3,6 @@
 The tuning constants are those of the ``arch`` package, so the two agree.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -12,11 +10,11 @@ import numpy as np
 
 from bootknife_backends import Array, Loop
 
-from ..data import _frames
-from ..data._part import Reading
-from ..data._read import find_backend, read_sample
-from ..data._sample import Part
-from ..data._segments import magnitude
+from ..arrays._segments import magnitude
+from ..design._sample import Part
+from ..reading import _frames
+from ..reading._part import Reading
+from ..reading._read import find_backend, read_sample
 from ..stats._base import flat
 
 

@@ -1,16 +1,14 @@
 """Block bootstraps, for rows whose order matters. Each stratum is a series of its own."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from bootknife_backends import Array
 
-from .._checks import optional_number
-from ..data._design import Design
-from ..data._sample import Part, Sample
+from ..arrays._checks import optional_number
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..stats._base import Estimator

@@ -1,7 +1,5 @@
 """Hesterberg's bootknife: bootstrap samples drawn from jackknife samples."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +9,9 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import whole_number
-from ..data._design import Design
-from ..data._sample import Part, Sample
+from ..arrays._checks import whole_number
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import ONE_WORD, Multinomial, below

@@ -1,14 +1,12 @@
 """A sample's arrays as the columns of one matrix, for samplers that make new data."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from bootknife_backends import Array
 
-from ..data._sample import Part
+from ..design._sample import Part
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._variates import normal

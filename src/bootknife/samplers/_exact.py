@@ -1,7 +1,5 @@
 """Every possible resample, with its probability."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Sample
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ._base import ADJUSTED, Plan, Sampler

@@ -1,13 +1,11 @@
 """Named families for the parametric bootstrap, fitted in each stratum."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Part
+from ..design._sample import Part
 from ..draws import _variates
 from ..draws._key import Key
 from ._columns import covariance_root, normal_noise

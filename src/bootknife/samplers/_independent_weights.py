@@ -1,7 +1,5 @@
 """Weights that each unit draws alone, so that partitions need not know one another."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable
@@ -9,7 +7,7 @@ from dataclasses import dataclass
 
 from bootknife_backends import Array
 
-from ..data._sample import Part, Sample
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ._base import ADJUSTED, Sampler

@@ -1,15 +1,13 @@
 """Bettonvil's designs: local balance, and balanced distance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from bootknife_backends import Array, Loop
 
-from ..data._design import Design
-from ..data._sample import Part, Sample
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..draws._permutations import run_shuffle

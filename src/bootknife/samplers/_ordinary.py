@@ -1,7 +1,5 @@
 """Efron's bootstrap, and resamples smaller than the sample."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,10 +8,10 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import optional_number, whole_number
-from ..data._design import Design
-from ..data._sample import Part, Sample
-from ..data._segments import Segments
+from ..arrays._checks import optional_number, whole_number
+from ..arrays._segments import Segments
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import Multinomial

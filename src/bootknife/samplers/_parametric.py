@@ -1,7 +1,5 @@
 """The parametric bootstrap."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +8,12 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import Status, choice, require
-from ..data._sample import Part, Sample
-from ..data._tree import flatten
+from ..arrays._checks import Status, choice, require
+from ..design._sample import Part, Sample
 from ..draws import _variates
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
+from ..reading._flatten import flatten
 from ..stats._regression import Regression
 from ..stats._rows import by_group
 from ._base import SIMPLE, Sampler, refusing

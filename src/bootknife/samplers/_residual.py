@@ -1,7 +1,5 @@
 """New responses from a linear fit and its residuals. X stays as it is."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +7,8 @@ from typing import Any
 
 from bootknife_backends import Array
 
-from .._checks import choice
-from ..data._sample import Part, Sample
+from ..arrays._checks import choice
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..stats._regression import OLS

@@ -1,7 +1,5 @@
 """Hesterberg's smoothed bootstrap."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from ..data._sample import Part, Sample
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import Multinomial

@@ -1,14 +1,12 @@
 """Statistics of two columns."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
 
-from .._checks import whole_number
-from ..data._sample import Sample
+from ..arrays._checks import whole_number
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, only_part, two_columns
 from ._moments import CONSTANT_REMEDY, bessel, central_variance, positive

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bootknife_backends import Array, Backend, Loop
 
-from ..data._sample import Part, Sample
-from ..data._segments import magnitude
+from ..arrays._segments import magnitude
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ._returned import mixes
 
@@ -36,6 +36,7 @@ class Statistic:
     7.0
     """
 
+    derived: ClassVar[Callable[..., Statistic]]  # `Derived`, which is itself a subclass
     form = "numbers"  # how to read the data: see `read_column`
     associates = False  # it measures how paired columns move together
     takes_rows = False  # its function is called on resampled rows
@@ -92,9 +93,7 @@ class Statistic:
         >>> float(bk.bootstrap(range(41), spread, rng=1).estimate)
         20.0
         """
-        from ._composite import Derived
-
-        return Derived(self, fn)
+        return Statistic.derived(self, fn)
 
 
 def flat(be: Backend, values: Array, lead: int = 2) -> Array:

@@ -1,13 +1,11 @@
 """An orthonormal basis for a design matrix, on which normal equations keep their digits."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Part
-from ..data._segments import Segments, magnitude
+from ..arrays._segments import Segments, magnitude
+from ..design._sample import Part
 from ._centring import robust_centre
 
 _PAIR_FLOATS = 1 << 23  # up to here, the products of all pairs of columns are always kept

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from bootknife_backends import Array
 
-from ..data._sample import Part
-from ..data._segments import magnitude
+from ..arrays._segments import magnitude
+from ..design._sample import Part
 
 
 class Centring(NamedTuple):

@@ -4,8 +4,6 @@ New labels would break a function that looks the old ones up. So each column of 
 tried on the data: it is renamed only if the statistic cannot tell one set of names from another.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -13,8 +11,8 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import warn
-from ..data._ids import IdColumn, copy_numbers
+from ..arrays._checks import warn
+from ..reading._ids import IdColumn, copy_numbers
 
 Renaming = dict[IdColumn, Callable[[Array], Array]]  # from a resample's rows to their labels
 _FAR = 1 << 24

@@ -1,13 +1,11 @@
 """Scores of a ranking, on ``paired(y_true, score)``."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bootknife_backends import Array
 
-from ..data._sample import Sample
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, only_part
 from ._left_out import Within, scopes

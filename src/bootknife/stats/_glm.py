@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from bootknife_backends import Array
 
-from .._checks import Status, choice, require
-from ..data._sample import Sample
+from ..arrays._checks import Status, choice, require
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 from ._basis import apply

@@ -1,7 +1,5 @@
 """A function that joins the values of statistics: call it, differentiate it and examine it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -5,14 +5,12 @@ and then its own by own[i]. So its running weight is a sum of three: the group's
 the unit's. Each is looked up by bisection, and a jackknife costs O(n log² n) instead of O(n²).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Part
+from ..design._sample import Part
 from ._ranking import Ranking
 
 Lookup = Callable[[Array], Array]

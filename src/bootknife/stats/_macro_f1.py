@@ -1,13 +1,11 @@
 """Macro F1 of many classes, in time and memory that follow the rows and not rows × classes."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Sample
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 

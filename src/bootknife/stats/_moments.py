@@ -1,13 +1,11 @@
 """Moments of one column, or of each of several."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
 
-from .._checks import whole_number
-from ..data._sample import Sample
+from ..arrays._checks import whole_number
+from ..design._sample import Sample
 from ._base import one_array
 from ._sums import Formula, Moments, SumStatistic, uncentred
 

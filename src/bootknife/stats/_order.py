@@ -11,7 +11,7 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Part, Sample
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, one_array, only_part
 from ._left_out import MovedRanking

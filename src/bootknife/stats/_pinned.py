@@ -3,9 +3,6 @@
 A result calls the function again for its intervals. By then a loop may have moved on.
 """
 
-from __future__ import annotations
-
-import copy
 import dis
 import functools
 import gc
@@ -83,7 +80,8 @@ def with_functions(value: T, change: Callable[[Any], Any]) -> T:
     """A statistic or sampler with `change` applied to each function of the user's in it."""
     if not getattr(value, "user_code", False):
         return value
-    found = copy.copy(value)
+    found = object.__new__(type(value))
+    vars(found).update(vars(value))
     for name, field in vars(value).items():
         if hasattr(field, "user_code"):
             vars(found)[name] = with_functions(field, change)

@@ -1,10 +1,8 @@
 """One column, sorted once, and what a batch of weights says about its ranks."""
 
-from __future__ import annotations
-
 from bootknife_backends import Array
 
-from ..data._sample import Part
+from ..design._sample import Part
 from ..draws._batch import Draws
 
 

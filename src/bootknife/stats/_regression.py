@@ -1,15 +1,13 @@
 """Linear regression as a statistic of weights, and what all regressions share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bootknife_backends import Array
 
-from .._checks import Status, require, warn
-from ..data._sample import Sample, Source
+from ..arrays._checks import Status, require, warn
+from ..design._sample import Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, only_part
 from ._basis import Basis, apply, invert, pairs, unpack

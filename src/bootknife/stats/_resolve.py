@@ -3,17 +3,17 @@
 import sys
 from typing import Any
 
-from .._checks import choice
+from ..arrays._checks import choice
 from ._association import Correlation, Covariance, Spearman
 from ._base import Statistic
-from ._composite import Difference, Ratio
 from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
 from ._order import Median
 from ._user import Plain
 
 _NUMPY: dict[str, Any] = {"mean": Mean, "median": Median, "std": Std, "var": Variance, "sum": Sum}
-_OTHERS = (Variance, Skewness, Kurtosis, Covariance, Correlation, Spearman, Difference, Ratio)
-_NAMES = _NUMPY | {kind.__name__.lower(): kind for kind in _OTHERS}
+_OTHERS = (Variance, Skewness, Kurtosis, Covariance, Correlation, Spearman)
+# The comparisons add their own names, since they take a name themselves.
+NAMED = _NUMPY | {kind.__name__.lower(): kind for kind in _OTHERS}
 
 
 def built_in_twin(fn: Any) -> Statistic | None:
@@ -30,7 +30,7 @@ def as_statistic(statistic: Any, name: str = "statistic") -> Statistic:
     if isinstance(statistic, Statistic):
         return statistic
     if isinstance(statistic, str):
-        return _NAMES[choice(name, statistic, _NAMES)]()
+        return NAMED[choice(name, statistic, NAMED)]()
     if isinstance(statistic, type) and issubclass(statistic, Statistic):
         raise TypeError(f"{name} is the class {statistic.__name__}. Use {statistic.__name__}().")
     if not callable(statistic):

@@ -1,7 +1,5 @@
 """What the user's function returns: turn it into floats, and match its labels by name."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +8,9 @@ import numpy as np
 
 from bootknife_backends import HOST, Array, Backend
 
-from .._checks import listed
-from ..data._columns import host_values
-from ..data._index import is_pandas
+from ..arrays._checks import listed
+from ..reading._columns import host_values
+from ..reading._index import is_pandas
 
 _PLAIN = (float, np.float64, int)
 MIXED = (

@@ -1,7 +1,5 @@
 """Call a function that takes resampled rows."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -12,10 +10,10 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import warn
-from ..data._index import is_pandas
-from ..data._sample import Part, Sample
+from ..arrays._checks import warn
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
+from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
 from ._copies import Renaming, renaming
 from ._returned import LabelMismatch, ReturnedLabels, as_result, checked_batch, kept, stack_results

@@ -7,9 +7,9 @@ from typing import Any
 
 from bootknife_backends import Array, Backend
 
-from .._checks import Status, choice, require
-from ..data._sample import Sample
-from ..data._segments import magnitude
+from ..arrays._checks import Status, choice, require
+from ..arrays._segments import magnitude
+from ..design._sample import Sample
 from ._base import Estimator, Statistic, only_part, two_columns
 from ._macro_f1 import MacroF1Estimator, class_scores
 from ._moments import positive

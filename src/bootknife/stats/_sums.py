@@ -1,15 +1,13 @@
 """Statistics that are functions of means, and so cost one product of weights and features."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from bootknife_backends import Array, Backend
 
-from ..data._sample import Part, Sample
-from ..data._segments import Segments
+from ..arrays._segments import Segments
+from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, only_part
 from ._centring import Centring, robust_centre

@@ -8,11 +8,11 @@ from typing import Any
 
 from bootknife_backends import Array
 
-from ..data._index import is_pandas
-from ..data._sample import Sample, Source
+from ..design._sample import Sample, Source
 from ..draws._batch import Draws
+from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
-from ._composite import Composite, Term
+from ._combined import Composite, Term
 from ._moments import Mean
 from ._pinned import origin
 from ._returned import ReturnedLabels, as_result, checked_batch

@@ -10,10 +10,10 @@ import numpy as np
 
 from bootknife_backends import HOST
 
-from .._checks import optional_number, whole_number
-from ..data._read import split_samples
+from ..arrays._checks import optional_number, whole_number
 from ..draws._key import key_words, seed_of
 from ..engine._setup import running
+from ..reading._read import split_samples
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
 from ..samplers._base import Sampler

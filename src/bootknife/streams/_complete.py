@@ -11,17 +11,17 @@ import numpy as np
 
 from bootknife_backends import Array
 
-from .._checks import Status, listed, require, warn
-from ..data._design import Design
-from ..data._labels import sort_levels
-from ..data._read import shared_between_samples
-from ..data._segments import magnitude
+from ..arrays._checks import Status, listed, require, warn
+from ..arrays._segments import magnitude
+from ..design._design import Design
 from ..draws._key import key_words
 from ..engine._fit import Fit, flagged
 from ..engine._influence import Influence, Shape, shape_of
+from ..engine._layout import Layout
 from ..engine._setup import check_estimate
+from ..reading._labels import sort_levels
+from ..reading._read import shared_between_samples
 from ..results._bootstrap import BootstrapResult
-from ..results._layout import Layout
 from ..stats._base import flat
 from ..stats._centring import Centring
 from ..stats._joins import join_slopes

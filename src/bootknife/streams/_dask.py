@@ -1,7 +1,5 @@
 """The bootstrap of Dask collections: one pass for the replicates, and one more for BCa."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,14 +10,14 @@ import numpy as np
 from bootknife_backends import HOST, Array
 from bootknife_backends import _dask as dask
 
-from .._checks import warn
-from ..data._inputs import Independent, Paired, Tallied
-from ..data._part import take_apart
-from ..data._read import all_leaves, split_samples
-from ..data._segments import magnitude
+from ..arrays._checks import warn
+from ..arrays._segments import magnitude
 from ..draws._key import key_words, seed_of
 from ..engine._influence import Shape
 from ..engine._recipe import Running
+from ..reading._inputs import Independent, Paired, Tallied
+from ..reading._part import take_apart
+from ..reading._read import all_leaves, split_samples
 from ..results._bootstrap import BootstrapResult
 from ..stats._base import flat
 from ..stats._centring import Centring

@@ -10,19 +10,20 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
-from .._checks import choice
-from ..data._matching import Heading, headings, in_order_of, require_same_names
-from ..data._part import Read, Reading
-from ..data._read import NAN_POLICIES, find_backend, library_of, read_parts
-from ..data._sample import Sample
+from ..arrays._checks import choice
+from ..design._sample import Sample
 from ..draws._key import key_words
 from ..engine._influence import Shape
 from ..engine._recipe import Running
 from ..engine._setup import prepared
+from ..reading._matching import Heading, headings, in_order_of, require_same_names
+from ..reading._part import Read, Reading
+from ..reading._read import NAN_POLICIES, find_backend, library_of, read_parts
 from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler
 from ..samplers._independent_weights import Poisson
 from ..stats._base import Statistic, only_part
-from ..stats._composite import Composite, Derived
+from ..stats._combined import Composite
+from ..stats._composite import Derived
 from ..stats._joins import acts_by_component, join_mixes, joined, null_of
 from ..stats._pinned import pinned
 from ..stats._resolve import as_statistic

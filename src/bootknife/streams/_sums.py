@@ -12,13 +12,13 @@ import numpy as np
 
 from bootknife_backends import Array, Backend, Loop
 
-from .._checks import require_room
-from ..data._design import Design
-from ..data._labels import sort_levels
-from ..data._sample import Part, Sample
-from ..data._segments import magnitude
+from ..arrays._checks import require_room
+from ..arrays._segments import magnitude
+from ..design._design import Design
+from ..design._sample import Part, Sample
 from ..draws._key import Key
 from ..engine._recipe import FieldsOnly, Running
+from ..reading._labels import sort_levels
 from ..samplers._base import Sampler
 from ..stats._centring import Centring, robust_centre
 from ..stats._sums import Formula, SumStatistic, unit_features, unit_mass

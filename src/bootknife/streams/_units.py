@@ -1,17 +1,15 @@
 """The clusters that a stream has seen: (3, clusters), for two id words and the group's id."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend, Loop
 
-from ..data._labels import stable_ids
-from ..data._part import Read
-from ..data._segments import Segments
+from ..arrays._segments import Segments
 from ..draws._key import Key, key_words
+from ..reading._labels import stable_ids
+from ..reading._part import Read
 
 # Clusters are counted up to here in each group. With more, t is as good as normal.
 _COUNTED = 2048

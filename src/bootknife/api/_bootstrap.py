@@ -1,0 +1,153 @@
+"""The bootstrap."""
+
+from dataclasses import replace
+from typing import Any
+
+from bootknife_backends import is_dask
+
+from ..arrays._checks import choice, optional_number, warn
+from ..engine._fit import make_fit
+from ..engine._model_centre import model_bias
+from ..engine._setup import Setup, running, set_up
+from ..engine._spans import run_resamples
+from ..intervals._base import TOO_FEW
+from ..intervals._methods import bounds
+from ..reading._read import all_leaves
+from ..results._bootstrap import BootstrapResult
+from ..samplers._base import Sampler, as_sampler
+from ..samplers._bootknife import Bootknife
+from ..streams._dask import bootstrap_partitions
+
+_AUTO_FIRST, _AUTO_MOST, _AUTO_ERROR = 2_000, 256_000, 0.005
+
+
+def bootstrap(
+    data: Any,
+    statistic: Any,
+    *,
+    sampler: Sampler | None = None,
+    n_resamples: int | str | None = None,
+    rng: Any = None,
+    strata: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    nan_policy: str = "raise",
+    batch: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> BootstrapResult:
+    """Resample the data, and compute the statistic on each resample.
+
+    Parameters
+    ----------
+    data
+        Observations along axis 0: an array, list, Series, DataFrame, dict of arrays or Dask
+        collection, or the value of `paired`, `independent`, `tallied` or `formula`.
+    statistic
+        One from `bootknife.stats`; a name such as "mean"; the value of `from_means`, `weighted`
+        or `batched`; or any function of one resample. ``np.mean``, ``np.median``, ``np.std``,
+        ``np.var`` and ``np.sum`` select the built-in.
+    sampler : Sampler, optional
+        The default is ``Bootknife()``, or ``Poisson()`` for Dask data.
+    n_resamples : int or "auto", optional
+        The default is 9,999, or the nearest that the sampler allows. "auto" doubles from 2,000
+        until the endpoints' Monte Carlo error is under 0.5% of the default interval's width, and
+        stops with a warning at 256,000.
+    rng : int, Generator, SeedSequence or JAX key, optional
+        By default fresh entropy, which ``result.seed`` reports.
+    strata, clusters, by
+        A label for each row, or the names of columns. Each stratum is resampled alone; clusters
+        are drawn whole; `by` gives one answer for each group, and a cluster in several groups is
+        drawn once for them all. For independent samples, a tuple with one entry each.
+    weights
+        Sampling weights, given in the same ways. Resample weights multiply them.
+    nan_policy : {"raise", "omit"}
+        "omit" drops each row with a null, NaN, infinite or masked value, label or weight.
+    batch : int, optional
+        Resamples at a time. By default, as many as fit in a small fixed amount of memory.
+    workers : int, optional
+        Threads for NumPy data. Large jobs use all cores by default, unless they call your
+        function on every batch.
+    executor : optional
+        A ``concurrent.futures`` executor, Dask client or JAX device mesh, whose workers share the
+        resamples.
+    progress : bool, optional
+        By default a bar appears after two seconds, on a terminal or in a notebook.
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap([3, 5, 7, 18, 43, 85, 91, 98, 100, 130], "mean", rng=1)
+    >>> float(result.estimate), round(float(result.standard_error))
+    (58.0, 15)
+    """
+    given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
+    auto = isinstance(n_resamples, str) and choice("n_resamples", n_resamples, ["auto"])
+    count = None if auto else optional_number("n_resamples", n_resamples)
+    how = running(batch, workers, progress)
+    if any(map(is_dask, all_leaves(data))):
+        if auto:
+            raise ValueError('n_resamples="auto" would read Dask data many times. Give a number.')
+        return bootstrap_partitions(
+            data, statistic, sampler, count, rng, given, nan_policy, how, executor
+        )
+    sampler = as_sampler(sampler, Bootknife())
+    if auto and not sampler.extends:
+        raise ValueError(
+            f'n_resamples="auto" adds resamples, which {sampler} cannot. Give a number.'
+        )
+    setup = set_up(
+        data,
+        statistic,
+        sampler,
+        given,
+        rng=rng,
+        n_resamples=count,
+        nan_policy=nan_policy,
+        how=how,
+        together=True,
+    )
+    result = _until_steady(setup, executor) if auto else run(setup, executor)
+    if (recipe := result.fit.recipe) is not None and (later := recipe.pinned()) is not recipe:
+        result = replace(result, fit=replace(result.fit, recipe=later))
+    return result._warned()
+
+
+def run(setup: Setup, executor: Any = None) -> BootstrapResult:
+    recipe, start = setup.recipe, setup.start
+    fit = make_fit(recipe, start.estimate, run_resamples(recipe, 0, executor), setup.status)
+    if recipe.sampler.fits_model and recipe.statistic != getattr(recipe.sampler, "model", None):
+        fit = replace(fit, model_bias=recipe.be.run(model_bias, recipe, fit.replicates))
+    methods = [m for m in recipe.sampler.intervals if m != "studentized" or start.has_gradient]
+    return BootstrapResult(fit, setup.layout, methods[0], start.remedy + recipe.sampler.remedy)
+
+
+def _until_steady(setup: Setup, executor: Any) -> BootstrapResult:
+    recipe = setup.recipe
+    be, xp, step = recipe.be, recipe.be.xp, recipe.sampler.run_length(recipe.sample)
+    if recipe.sample.traced or not be.concrete(recipe.words):
+        raise TypeError('n_resamples="auto" looks at values, which a trace lacks. Give a number.')
+    first = replace(recipe, n_resamples=step * -(-_AUTO_FIRST // step))
+    result = run(setup._replace(recipe=first), executor)
+    while True:
+        method = result.default_method, ()
+        ends, notes = be.run(bounds, result.fit, method=method, levels=(0.025, 0.975))
+        noise = result.monte_carlo_error()
+        width = result._shaped(ends[1, ...] - ends[0, ...])
+        # An endpoint beyond the replicates shows no error, but moves when there are more.
+        reachable = TOO_FEW in notes and 0 < float(xp.max(notes[TOO_FEW])) <= _AUTO_MOST
+        if not (reachable or xp.any(xp.maximum(noise.low, noise.high) > _AUTO_ERROR * width)):
+            return result
+        if 2 * result.n_resamples > _AUTO_MOST:
+            warn(
+                f'n_resamples="auto" stopped at its cap with {result.n_resamples:,} resamples, '
+                "while an endpoint still moves by more than 0.5% of the width. Use extend()."
+            )
+            return result
+        result = result._extended(result.n_resamples, executor)

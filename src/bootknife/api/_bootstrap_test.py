@@ -1,0 +1,170 @@
+"""Bootstrap tests: resampling under the null hypothesis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import HOST, Array
+
+from ..arrays._checks import ALTERNATIVES, choice, optional_number
+from ..design._sample import Part, Sample
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..engine._fit import Fit
+from ..engine._recipe import Recipe
+from ..engine._setup import Setup, running, set_up
+from ..intervals._methods import null_value
+from ..intervals._pivot import Pivot
+from ..reading._labels import to_host
+from ..results._test import TestResult, concluded
+from ..samplers._base import Sampler, as_sampler
+from ..samplers._bootknife import Bootknife
+from ..samplers._residual import Wild
+from ..stats._resolve import as_statistic
+from ._bootstrap import run
+
+
+@dataclass(frozen=True)
+class _Restricted(Wild):
+    """The wild bootstrap about the fit in which one coefficient has its null value."""
+
+    coefficient: int = 0
+    null: tuple[float, ...] = (0.0,)  # for each group
+    exact: bool = False
+
+    def multipliers(self, part: Part, key: Key, b: Array) -> Array:
+        if not self.exact:
+            return super().multipliers(part, key, b)
+        return 1 - 2 * part.be.floats((b[:, None] >> part.be.arange(part.design.n)) & 1)
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, fit = part.be, self.fit(sample, part)
+        # On an orthonormal basis, the restricted fit is the nearest point of a hyperplane.
+        normal = fit.basis.change[:, self.coefficient, :]
+        gap = be.xp.sum(normal * fit.coefficients, axis=1) - be.asarray(self.null, be.float)
+        nearest = fit.coefficients - normal * (gap / be.xp.sum(normal * normal, axis=1))[:, None]
+        return self.around(part, key, fit.y, fit.predictor(nearest[None, ...])[0, :])
+
+
+def _restricted_null(recipe: Recipe) -> Array:
+    """null + se·t* for one coefficient: (B, groups)."""
+    be, estimator, sampler = recipe.be, recipe.estimator, recipe.sampler
+    assert isinstance(sampler, _Restricted)
+    j, null = sampler.coefficient, be.asarray(sampler.null, be.float)
+    se = estimator.standard_errors(estimator.observed())[0, :, j]
+
+    def batch(draws: list[Draws]) -> Array:
+        return (estimator.evaluate(draws)[..., j] - null) / estimator.standard_errors(draws)[..., j]
+
+    return null + se * recipe.map(batch, recipe.loop(8 + 6 * len(estimator.names or ())))
+
+
+def _shifted_null(fit: Fit, null: Array, *, studentize: bool) -> Array:
+    if not studentize:
+        return null + (fit.replicates - fit.centre)
+    pivot = Pivot(fit, None, None)
+    return null + pivot.se * pivot.root(fit.replicates, pivot.replicate_errors(2), fit.centre)
+
+
+def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
+    """The setup of the components under test, and their positions."""
+    layout, be = setup.layout, setup.recipe.be
+    size = int(np.prod(layout.shape))
+    if coefficient is None:
+        return setup, list(range(size))
+    names = list(layout.names or ())
+    if coefficient not in (names if isinstance(coefficient, str) else range(-size, size)):
+        raise ValueError(f"coefficient={coefficient!r} is not among {names}, nor below {size}.")
+    j = names.index(coefficient) if isinstance(coefficient, str) else int(coefficient) % size
+    estimate = be.xp.reshape(setup.start.estimate, (-1, size))[:, j]
+    layout = replace(layout, shape=(), names=tuple(names[j : j + 1]) or None)
+    return setup._replace(layout=layout, start=replace(setup.start, estimate=estimate)), [j]
+
+
+def bootstrap_test(
+    data: Any,
+    statistic: Any,
+    *,
+    null: Any = None,
+    alternative: str = "two-sided",
+    coefficient: int | str | None = None,
+    sampler: Sampler | None = None,
+    n_resamples: int | None = None,
+    rng: Any = None,
+    strata: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    nan_policy: str = "raise",
+    batch: int | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> TestResult:
+    """Test whether the statistic's true value is `null`. Unequal variances are allowed for.
+
+    Replicates are moved to the null value, and studentized where the statistic supplies standard
+    errors. For means, that is resampling from data shifted to fit the null hypothesis. `OLS`
+    uses the restricted wild bootstrap, by cluster if there are clusters, which is exact over the
+    signs when there are no more sign patterns than `n_resamples`. The null distribution is on the
+    statistic's own scale: null + se·t*. Parameters not listed here are those of `bootstrap`.
+
+    Parameters
+    ----------
+    null : float or array, optional
+        The default is no effect: see `BootstrapResult.pvalue`.
+    alternative : {"two-sided", "less", "greater"}
+    coefficient : int or str, optional
+        Test one component of the statistic. By default each is tested alone.
+    sampler : Sampler, optional
+        The default is ``Wild()`` for `OLS`, and otherwise ``Bootknife()``.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bool(bk.bootstrap_test(range(20), "mean", null=3, rng=1).pvalue < 0.01)
+    True
+    """
+    statistic, alternative = (
+        as_statistic(statistic),
+        choice("alternative", alternative, ALTERNATIVES),
+    )
+    linear = statistic.model is statistic and statistic.model.linear
+    sampler = as_sampler(sampler, Wild() if linear and strata is None else Bootknife())
+    if sampler.enumerates:
+        raise ValueError(f"sampler {sampler} has resamples of unequal chance. Use result.pvalue().")
+    whole = set_up(
+        data,
+        statistic,
+        sampler,
+        {"strata": strata, "clusters": clusters, "weights": weights, "by": by},
+        rng=rng,
+        n_resamples=optional_number("n_resamples", n_resamples),
+        nan_policy=nan_policy,
+        how=running(batch, workers, progress),
+    )
+    (setup, tested), recipe = _narrowed(whole, coefficient), whole.recipe
+    be, xp = recipe.be, recipe.be.xp
+    if not (linear and isinstance(sampler, Wild)):
+        studentize = setup.start.has_gradient and "studentized" in sampler.intervals
+        fit = run(whole).fit
+        folded = be.run(null_value, fit) if null is None else setup.layout.folded(be, "null", null)
+        found = be.run(_shifted_null, fit, folded, studentize=studentize)
+        found = be.take(found, be.asarray(tested, be.index), 2)
+        return concluded(setup, "Bootstrap test", alternative, False, setup.start.estimate, found)
+    units = recipe.sample.parts[0].design.n
+    exact = sampler.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
+    recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
+    values = setup.layout.folded(HOST, "null", 0.0 if null is None else to_host(null, "null"))
+    samplers = (
+        _Restricted(sampler.distribution, j, tuple(value.tolist()), exact)
+        for j, value in zip(tested, values.T, strict=True)
+    )
+    found = xp.stack(
+        [be.run(_restricted_null, replace(recipe, sampler=s)) for s in samplers], axis=-1
+    )
+    title = "Restricted wild bootstrap test"
+    return concluded(setup, title, alternative, exact, setup.start.estimate, found)

@@ -1,0 +1,81 @@
+"""The jackknife, and the infinitesimal jackknife."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays._checks import warn
+from ..engine._expansion import expand
+from ..engine._jackknife import jackknife_values
+from ..engine._setup import set_up
+from ..results._expansion import Expansion
+from ..results._jackknife import JackknifeResult
+from ..samplers._ordinary import Ordinary
+
+
+def jackknife(
+    data: Any,
+    statistic: Any,
+    *,
+    strata: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    nan_policy: str = "raise",
+) -> JackknifeResult:
+    """Leave out each observation, or cluster, in turn. The parameters are those of `bootstrap`.
+
+    With strata, the rest of a stratum takes over the weight of the unit left out. The jackknife's
+    standard error does not suit a median or quantile: use `bootstrap` for those.
+
+    It is O(n) for functions of means, and for OLS without strata or clusters. It is O(n log² n)
+    at most for order statistics and the AUC. Otherwise it evaluates the statistic once for each
+    unit, or for a function of rows with strata, once for each pair of units in a stratum.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> round(float(bk.jackknife([1, 2, 6], "var").corrected), 9)  # the unbiased variance
+    7.0
+    """
+    given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
+    setup = set_up(data, statistic, Ordinary(), given, nan_policy=nan_policy)
+    be = setup.recipe.be
+    found = be.run(jackknife_values, setup.recipe, setup.start.estimate, setup.status)
+    result = JackknifeResult(be, setup.layout, *found)
+    if be.concrete(result.status) and int(result.status):
+        lost = int(be.xp.count_nonzero(~be.xp.isfinite(result.values)))
+        warn(
+            f"{lost} of {np.prod(result.values.shape)} jackknife values are not finite, and so "
+            "neither are the bias and standard error. Use more data, or bk.bootstrap."
+            + setup.layout.where(be, ~be.xp.isfinite(found[2][1, ...]))
+        )
+    return result
+
+
+def expansion(
+    data: Any,
+    statistic: Any,
+    *,
+    strata: Any = None,
+    clusters: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    nan_policy: str = "raise",
+) -> Expansion:
+    """Approximate the bootstrap's variance and bias by derivatives, without resampling.
+
+    The parameters are those of `bootstrap`. The statistic must be a smooth function of weights.
+    JAX differentiates it automatically, and other libraries use central differences.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> round(float(bk.expansion([0, 3, 6], "var").bias), 6)  # −variance/n
+    -2.0
+    """
+    given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
+    setup = set_up(data, statistic, Ordinary(), given, nan_policy=nan_policy)
+    recipe = setup.recipe
+    found = recipe.be.run(expand, recipe, setup.start.estimate, setup.status)
+    return Expansion(recipe.be, setup.layout, recipe.pinned(), *found)

@@ -1,0 +1,1 @@
+"""Array types, segments and checks, on which all else rests."""

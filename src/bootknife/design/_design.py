@@ -1,0 +1,86 @@
+"""How a sample's units fall into strata and groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._segments import Segments
+
+
+@dataclass(frozen=True)
+class Design:
+    """The units of one sample, in order of group and then of stratum.
+
+    A unit is what a sampler draws: a row, or a cluster of rows. A group is one level of `by`,
+    and has its own answer. Without `strata`, each group is one stratum.
+    """
+
+    strata: Segments  # of units
+    groups: Segments  # of units
+    nesting: Segments  # the strata of each group
+    tally: Segments | None = None  # the observations that each unit stands for
+
+    @classmethod
+    def of(cls, be: Backend, sizes: Any, per_group: Any = None, tally: Any = None) -> Design:
+        strata = Segments(be, sizes)
+        nesting = Segments(be, [strata.count] if per_group is None else per_group)
+        groups = strata
+        if nesting.count < strata.count:
+            groups = Segments(be, np.add.reduceat(strata.sizes, nesting.bounds[:-1]))
+        return cls(strata, groups, nesting, None if tally is None else Segments(be, tally))
+
+    @property
+    def be(self) -> Backend:
+        return self.strata.be
+
+    @property
+    def n(self) -> int:
+        return self.strata.total
+
+    @property
+    def stratified(self) -> bool:
+        return self.strata.count > self.groups.count
+
+    @property
+    def observations(self) -> Array:
+        """The size of each stratum, on the host. A tallied unit counts as often as it occurs."""
+        if self.tally is None:
+            return self.strata.sizes
+        return np.add.reduceat(self.tally.sizes, self.strata.bounds[:-1])
+
+    def merged(self, by_stratum: Segments) -> Segments:
+        """Join segments that stand for strata into segments that stand for groups."""
+        return Segments(self.be, np.add.reduceat(by_stratum.sizes, self.nesting.bounds[:-1]))
+
+    def observed(self) -> Array:
+        """The weights that give the sample itself."""
+        be = self.be
+        return be.full((self.n,), 1, be.index) if self.tally is None else self.tally.lengths()
+
+    def by_stratum(self, values: Any) -> Array:
+        """Give each unit its stratum's entry of a host array."""
+        be = self.be
+        return be.xp.broadcast_to(self.strata.spread(be.asarray(values, be.float)), (self.n,))
+
+    def stratum_sum(self, x: Array) -> Array:
+        """Add (units, k) values over the observations of each stratum."""
+        if self.tally is not None:
+            x = x * self.be.floats(self.tally.lengths())[:, None]
+        return self.strata.sum(x)
+
+    def group_sum(self, x: Array) -> Array:
+        return self.nesting.sum(self.stratum_sum(x))
+
+    def centred(self, x: Array) -> Array:
+        """(units, k) values less the mean of their stratum."""
+        sizes = self.be.asarray(self.observations, self.be.float)[:, None]
+        return x - self.strata.spread(self.stratum_sum(x) / sizes)
+
+    def tile(self, times: int) -> Design:
+        """This design `times` over, each copy with groups of its own."""
+        return Design(self.strata.tile(times), self.groups.tile(times), self.nesting.tile(times))

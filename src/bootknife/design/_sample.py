@@ -1,0 +1,215 @@
+"""A checked sample, in the form that samplers and statistics work on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bootknife_backends import Array, Backend, pytree
+
+from ..arrays._segments import Segments
+from ._design import Design
+from ._tree import Tree
+
+
+@dataclass(frozen=True, eq=False)
+class RowIndex:
+    """A pandas index."""
+
+    labels: Any  # in the order of the part's rows
+
+    def take(self, rows: Array) -> RowIndex:
+        return RowIndex(self.labels.take(rows))
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where one of a sample's arrays came from."""
+
+    names: tuple[str, ...] | None = None
+    discrete: bool = False  # it held labels or booleans
+    frame: Any = None  # turns rows back into the caller's kind of frame
+    numbered: bool = False  # the array holds row numbers of that frame, not its values
+    index: RowIndex | None = None  # travels with the rows into that frame
+    ids: tuple[Any, ...] = ()  # an `IdColumn` for each column that names clusters
+    eps: float = 0.0  # of the caller's floats, where they have fewer digits than float64
+    formula: Any = None  # the `ModelFormula` whose X this is
+    intercept: bool | None = None  # whether that formula has one
+    intercept_column: bool | None = None  # whether X holds it, as its first column
+
+
+@pytree("cluster_of_unit")
+@dataclass(frozen=True, eq=False)
+class SharedClusters:
+    """A unit of the sample is one cluster's rows in one group."""
+
+    design: Design  # of the distinct clusters; groups that are linked by any form one group
+    cluster_of_unit: Array
+    complete: bool  # whether linked groups have all their clusters, and strata, in common
+
+
+@pytree(
+    "arrays",
+    "weights",
+    "unit_of_row",
+    "unit_ids",
+    "unit_order",
+    "row_order",
+    "positions",
+    "block_length",
+    "shared",
+)
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Arrays whose rows are drawn together, sorted by group, stratum and cluster."""
+
+    design: Design
+    rows: Segments  # the rows of each group
+    arrays: tuple[Array, ...]
+    sources: tuple[Source, ...]
+    arguments: tuple[Tree, ...]  # how the arrays make up a statistic's arguments
+    weights: Array | None = None  # sampling weights
+    unit_of_row: Array | None = None  # None unless rows are clustered
+    cluster_size: int = 1  # 0 when clusters differ in size
+    unit_ids: Array | None = None  # (2, units) words that name a unit in any partition
+    unit_order: Array | None = None  # lists the units in the caller's order
+    row_order: Array | None = None  # lists each group's rows in the caller's order
+    positions: Array | None = None  # of the rows in the caller's data, where a function sees them
+    shared: SharedClusters | None = None  # where groups have clusters in common
+    block_length: Array | None = None  # where it was chosen for the statistic
+    first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"first_rules": True} | state)
+
+    @property
+    def be(self) -> Backend:
+        return self.design.be
+
+    @property
+    def clustered(self) -> bool:
+        return self.unit_of_row is not None
+
+    def row_weights(self, weights: Array) -> Array:
+        """Spread (batch, units) resample weights to rows, times the sampling weights."""
+        if self.clustered:
+            weights = self.be.take(weights, self.unit_of_row, 1)
+        return weights if self.weights is None else self.be.floats(weights) * self.weights
+
+    def unit_sums(self, x: Array, axis: int) -> Array:
+        """The transpose of `row_weights`: weight the rows along `axis`, and add them by unit."""
+        be, xp = self.be, self.be.xp
+        if self.weights is not None:
+            x = x * xp.reshape(self.weights, (-1,) + (1,) * (x.ndim - axis - 1))
+        if not self.clustered:
+            return x
+        sums = be.segment_sum(xp.moveaxis(x, axis, 0), self.unit_of_row, self.design.n)
+        return xp.moveaxis(sums, 0, axis)
+
+    def observed_weights(self) -> Array:
+        """The weight of each row in the sample itself."""
+        return self.be.floats(self.row_weights(self.design.observed()[None, :]))[0, :]
+
+    def one_observation(self) -> Array:
+        """The weight that counts as one observation in each group: the smallest above zero."""
+        be = self.be
+        if self.weights is None:
+            return be.full((self.rows.count,), 1.0)
+        return -self.rows.max(be.xp.where(self.weights > 0, -self.weights, -be.xp.inf))
+
+    def with_plain_weights(self) -> Part:
+        """Sampling weights scaled to a total near 1 in each group, so that they can be squared."""
+        if self.weights is None:
+            return self
+        return replace(self, weights=self.weights / self.rows.spread(self.rows.size(self.weights)))
+
+    def without_idle_values(self) -> Part:
+        """Rows of weight 0 take the values of a row that counts, so that theirs can do no harm."""
+        if self.weights is None:
+            return self
+        be, xp, rows = self.be, self.be.xp, self.rows
+        here, counts = be.arange(rows.total), self.weights > 0
+        last = rows.max(xp.where(counts, here, rows.spread(rows.starts())))
+        source = xp.where(counts, here, rows.spread(last))
+        return replace(self, arrays=tuple(be.take(array, source) for array in self.arrays))
+
+    def unflatten(self, arrays: Sequence[Any]) -> list[Any]:
+        leaves = iter(arrays)
+        return [tree.build(leaves) for tree in self.arguments]
+
+    def with_arrays(self, arrays: Sequence[Array], sources: Sequence[Source]) -> Part:
+        return replace(
+            self, arrays=tuple(arrays), sources=tuple(sources), arguments=(Tree(),) * len(arrays)
+        )
+
+    def stacked(self, data: Sequence[Array | None], times: int) -> Part:
+        """A batch of new data sets as one sample, each with groups of its own."""
+        be, xp = self.be, self.be.xp
+
+        def copies(x: Array | None, step: int | None = None) -> Array | None:
+            if x is None:
+                return None
+            if step is None:
+                x = xp.broadcast_to(x, (times, *x.shape))
+            else:
+                x = x + step * be.arange(times)[:, None]
+            return xp.reshape(x, (-1, *x.shape[2:]))
+
+        arrays = tuple(
+            copies(old) if new is None else xp.reshape(new, (-1, *new.shape[2:]))
+            for old, new in zip(self.arrays, data, strict=True)
+        )
+        return replace(
+            self,
+            design=self.design.tile(times),
+            rows=self.rows.tile(times),
+            arrays=arrays,
+            weights=copies(self.weights),
+            unit_of_row=copies(self.unit_of_row, self.design.n),
+            row_order=copies(self.row_order, self.rows.total),
+            unit_ids=None,
+            unit_order=None,
+            positions=None,
+            shared=None,
+        )
+
+
+@pytree("parts")
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One part for each independent sample. All parts have the same groups."""
+
+    parts: tuple[Part, ...]
+    groups: tuple[Any, ...] | None = None  # the levels of `by`
+    intercept: bool | None = None  # as `Source.intercept`, in results stored without that
+    model: Any = None  # the regression that a model-based sampler should fit
+
+    @property
+    def be(self) -> Backend:
+        return self.parts[0].be
+
+    @property
+    def n_groups(self) -> int:
+        return self.parts[0].rows.count
+
+    @property
+    def n_rows(self) -> int:
+        return sum(part.rows.total for part in self.parts)
+
+    @property
+    def traced(self) -> bool:
+        arrays = (x for part in self.parts for x in (*part.arrays, part.weights, part.unit_order))
+        return self.be.tracing() or not all(map(self.be.concrete, arrays))
+
+    def only(self, part: Part) -> Sample:
+        return replace(self, parts=(part,))
+
+    def in_callers_order(self, values: Sequence[Array]) -> Array:
+        """Join values that run over each part's units."""
+        return self.be.xp.concat(
+            [
+                x if part.unit_order is None else self.be.take(x, part.unit_order)
+                for part, x in zip(self.parts, values, strict=True)
+            ]
+        )

@@ -1,1 +1,0 @@
-"""Estimates that go back to the resamples: better bias, and the errors of a bootstrap."""

@@ -1,0 +1,104 @@
+"""How a result's (groups, K) arrays are shaped and labelled for the caller."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._checks import listed, warn
+from ..reading._index import is_pandas
+
+
+def report(be: Backend, notes: Mapping[str, Array], layout: Layout | None = None) -> list[str]:
+    """Give the warnings that apply, and name their components. A trace cannot: it has no values."""
+    found = []
+    for text, number in notes.items():
+        if be.concrete(number) and (most := float(be.xp.max(number))) > 0:
+            named = layout.where(be, number > 0) if layout and number.ndim > 1 else ""
+            found.append(text.format(most) + named)
+            warn(found[-1])
+    return found
+
+
+@dataclass(frozen=True)
+class Layout:
+    title: str
+    shape: tuple[int, ...]
+    names: tuple[str, ...] | None
+    groups: tuple[Any, ...] | None
+    sizes: tuple[int, ...]
+    unit: str
+    n_omitted: int
+    library: str | None
+
+    def shaped(self, be: Backend, x: Array) -> Array:
+        """From (..., groups, K)."""
+        groups = () if self.groups is None else (len(self.groups),)
+        x = be.xp.reshape(x, (*x.shape[:-2], *groups, *self.shape))
+        return x[()] if isinstance(x, np.ndarray) else x
+
+    def by_unit(self, be: Backend, x: Array) -> Array:
+        """From (..., units, K)."""
+        return be.xp.reshape(x, (*x.shape[:-1], *self.shape))
+
+    def folded(self, be: Backend, name: str, x: Any) -> Array:
+        """The inverse of `shaped`, for a value that broadcasts to the estimate."""
+        if isinstance(x, dict) or (is_pandas(x) and x.ndim == 1 and x.index.dtype.kind not in "iu"):
+            x = self._by_name(name, {str(key): value for key, value in x.items()})
+        groups, x = () if self.groups is None else (len(self.groups),), be.asarray(x, be.float)
+        shape = (*groups, *self.shape)
+        if x.ndim > len(shape) or any(
+            a not in (1, b) for a, b in zip(x.shape[::-1], shape[::-1], strict=False)
+        ):
+            raise ValueError(f"{name} has shape {tuple(x.shape)}. Give a number, or shape {shape}.")
+        if be.concrete(x) and not be.xp.all(be.xp.isfinite(x)):
+            raise ValueError(f"{name} is not finite. Give a real number.")
+        return be.xp.reshape(be.xp.broadcast_to(x, shape), (-1, math.prod(self.shape)))
+
+    def _by_name(self, name: str, given: dict[str, Any]) -> Array:
+        """Values for each component, or for each group."""
+        for labels, shape in (
+            (self.names, self.shape),
+            (self.groups, (-1,) + (1,) * len(self.shape)),
+        ):
+            if labels and set(map(str, labels)) == given.keys():
+                return np.reshape([given[str(label)] for label in labels], shape)
+        if not (self.names or self.groups):
+            return np.array(list(given.values()))
+        raise ValueError(
+            f"{name} has the labels {list(given)}. Give it {list(self.names or self.groups or ())}."
+        )
+
+    def labels(self) -> dict[str, list[Any]]:
+        """A column for the group and one for the term, where there are several, in row order."""
+        terms = list(self.names or (str(list(i)) for i in np.ndindex(self.shape)))
+        found: dict[str, list[Any]] = {}
+        if self.groups is not None:
+            found["group"] = [group for group in self.groups for _ in terms]
+        if self.shape or self.names:
+            found["term"] = terms * len(self.groups or "1")
+        return found
+
+    def row_names(self) -> list[str]:
+        rows = zip(*self.labels().values(), strict=True)
+        return [", ".join(map(str, row)) for row in rows] or [self.title]
+
+    def where(self, be: Backend, flags: Array) -> str:
+        """A sentence that names the (..., groups, K) components flagged, if there are several."""
+        names = self.row_names()
+        if len(names) == 1:
+            return ""
+        flagged = np.flatnonzero(be.to_host(flags).reshape(-1, len(names)).any(axis=0))
+        return f" This concerns {listed([names[i] for i in flagged])}."
+
+    def described(self) -> str:
+        text = f"{' + '.join(f'{n:,}' for n in self.sizes)} {self.unit}"
+        if self.groups is not None:
+            text += f" in {len(self.groups):,} groups"
+        return text + (f", {self.n_omitted:,} incomplete rows omitted" if self.n_omitted else "")

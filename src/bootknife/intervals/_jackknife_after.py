@@ -1,0 +1,107 @@
+"""Efron's (1992) jackknife-after-bootstrap: resamples that lack a unit stand for its deletion."""
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..arrays._segments import magnitude
+from ..draws._batch import Draws
+from ..engine._distribution import Distribution
+from ..engine._fit import Fit
+from ..engine._influence import from_jackknife
+
+# The normal scores at which the distribution of each unit's resamples is measured.
+_SCORES = np.linspace(-3.4, 3.4, 35)
+_NOISY = (
+    "With this many observations the resamples say little about each one, and these errors are "
+    "mostly Monte Carlo noise. Use n_resamples={:.0f} or more."
+)
+
+
+def _quantiles(fit: Fit, edges: Array, shares: Array, level: float) -> Array:
+    """Interpolate (units, T, K) edges between the shares of each unit's replicates below them."""
+    be, xp = fit.be, fit.be.xp
+    above = xp.clip(xp.count_nonzero(shares < level, axis=1, keepdims=True), 1, _SCORES.size - 1)
+    (x0, f0), (x1, f1) = ([be.take_along(v, above - i, 1) for v in (edges, shares)] for i in (1, 0))
+    weight = xp.clip((level - f0) / xp.where(f1 > f0, f1 - f0, 1.0), 0.0, 1.0)
+    return (x0 + weight * (x1 - x0))[:, 0, :]
+
+
+def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Array, Array, Array]:
+    """Influence (units, K), four figures without each unit, their errors, and the warnings."""
+    be, xp, recipe = fit.be, fit.be.xp, fit.data("jackknife_after_bootstrap()")
+    sample, found, size = recipe.sample, fit.distribution.prepare(), fit.estimate.shape[-1]
+    if not {"abc", "bca"} <= set(fit.sampler.intervals) or any(
+        p.design.tally for p in sample.parts
+    ):
+        raise ValueError(
+            "jackknife_after_bootstrap() needs full-size resamples that lack single units, which "
+            f"sampler {fit.sampler} does not draw from this data. Use bk.Bootknife(), untallied."
+        )
+    edges = found.quantile(be.ndtr(be.asarray(_SCORES, be.float))[:, None, None])
+    unit = magnitude(be, found.std)  # squares are taken on this scale
+    d, masses = found.deviations / unit, fit.masses()
+
+    def sums(draws: list[Draws], p: int) -> Array:
+        mine, groups = fit.of_batch(d, draws)[:, None, ...], draws[p].design.groups
+        under = be.floats(fit.of_batch(fit.replicates, draws)[:, None, ...] <= edges)
+        terms = xp.concat([xp.ones_like(mine), mine, mine * mine, under], axis=1)
+        terms = xp.permute_dims(terms * fit.of_batch(masses, draws)[:, None, ...], (0, 2, 1, 3))
+        terms, absent = xp.reshape(terms, (*terms.shape[:2], -1)), be.floats(draws[p].weights == 0)
+        if groups.count == 1:
+            return be.matmul(absent.T, terms[:, 0, :])
+        return xp.sum(absent[..., None] * groups.spread(terms, 1), axis=0)
+
+    p_levels = be.asarray(levels, be.float)[:, None, None]
+    terms = (
+        xp.concat(
+            [
+                found.effect_on_std()[:, None, ...],
+                found.deviations[:, None, ...],
+                found.noise(p_levels),
+            ],
+            axis=1,
+        )
+        / unit
+    )
+    noise = xp.stack(
+        [Distribution(be, t, fit.probabilities).std for t in xp.unstack(terms, axis=1)], axis=1
+    )
+    noise = noise**2 / found.count[:, None, :] * float(fit.probabilities is None)
+    influence, figures, variance = [], [], 0
+    for p, part in enumerate(sample.parts):
+        design, cost = part.design, 8 if sample.n_groups == 1 else 80 * size
+        total = recipe.sum(lambda draws, p=p: sums(draws, p), cost)  # type: ignore[misc]
+        total = xp.reshape(total, (design.n, -1, size))
+        share, means = total[:, :1, :], total[:, 1:, :] / total[:, :1, :]
+        own_edges = design.groups.spread(xp.permute_dims(edges, (1, 0, 2))) + 0 * share
+        left_out = recipe.estimator.leave_one_out(p)
+        centre, scale = (design.groups.spread(x) for x in (found.mean_less(0.0), unit))
+        each = xp.stack(
+            [
+                xp.sqrt(xp.clip(means[:, 1, :] - means[:, 0, :] ** 2, min=0.0)) * scale,
+                centre + means[:, 0, :] * scale - left_out,
+                *(_quantiles(fit, own_edges, means[:, 2:, :], level) for level in levels),
+            ],
+            axis=1,
+        )
+        n = design.by_stratum(design.observations)[:, None]
+        flat = xp.reshape(xp.where(n[..., None] > 1, each / scale[:, None, :], 0.0), (design.n, -1))
+        # A figure from a share s of the resamples differs by chance with variance (1/s − 1)/B.
+        chance = xp.reshape(design.groups.spread(noise) * (1 / share - 1), flat.shape)
+        excess = xp.where(n > 1, design.centred(flat) ** 2 - chance, 0.0)
+        variance = variance + design.group_sum((n - 1) / n * excess)
+        influence.append(n * from_jackknife(design, left_out))
+        figures.append(each)
+    errors = (
+        xp.reshape(xp.sqrt(xp.clip(variance, min=0.0)), (sample.n_groups, -1, size))
+        * unit[:, None, :]
+    )
+    wanted = 5 * sum(part.design.groups.longest for part in sample.parts) ** 1.5
+    short = wanted > recipe.n_resamples and fit.probabilities is None
+    return (
+        sample.in_callers_order(influence),
+        xp.permute_dims(sample.in_callers_order(figures), (1, 0, 2)),
+        xp.permute_dims(errors, (1, 0, 2)),
+        {_NOISY: be.full((), wanted * short)},
+    )

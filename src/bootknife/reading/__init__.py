@@ -1,0 +1,1 @@
+"""Arrays, frames, labels and formulas, read into a `Sample`."""

@@ -1,0 +1,161 @@
+"""Turn one of the caller's arrays, lists or frames into an array, and find its gaps."""
+
+import decimal
+import math
+import numbers
+import sys
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, Backend, is_array
+
+from ..design._sample import Source
+from . import _frames
+
+_DOUBLE = np.dtype(float)
+_NARROW = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
+
+
+class Column(NamedTuple):
+    values: Array
+    missing: Array  # by row; on the host for an array from the host
+    source: Source
+    gaps: tuple[Any, ...] = ()  # the names of the columns that have any
+
+
+def is_null(value: Any) -> bool:
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
+        return True
+    return not hasattr(value, "__len__") and bool(value != value)
+
+
+def refuse_unreadable(x: Any, name: str) -> None:
+    if type(x) is np.ndarray:
+        return
+    if type(x).__name__.endswith("GroupBy"):
+        raise TypeError(
+            f"{name} is a groupby. Pass the frame itself as data, and name its groups with by=."
+        )
+    if hasattr(type(x), "todense") or "sparse" in str(getattr(x, "layout", "")):
+        raise TypeError(
+            f"{name} is a sparse matrix, but a dense one is needed. Convert it with toarray(), or "
+            "resample np.arange(n) with a function that takes those rows of it."
+        )
+
+
+def host_values(x: Any, name: str, numeric: bool = True) -> tuple[Array, Array]:
+    """A NumPy array of `x`, and which entries are null, masked or not finite."""
+    try:
+        values = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Make them equal.") from error
+    if values.dtype.name.startswith(("bfloat", "float8")):
+        values = values.astype(np.float32)
+    if values.dtype.kind == "U" and isinstance(x, list) and any(v != v for v in x):
+        values = np.asarray(x, object)  # NumPy would spell NaN as "nan"
+    missing = np.ma.getmaskarray(x) if hasattr(x, "_mask") and is_array(x) else False
+    if values.dtype == object:
+        null = np.fromiter(map(is_null, values.flat), bool, values.size).reshape(values.shape)
+        missing = missing | null
+        kinds = set(map(type, values[~null]))
+        if numeric and all(issubclass(k, numbers.Real | decimal.Decimal | np.bool_) for k in kinds):
+            values = np.where(null, np.nan, values).astype(float)
+    if values.dtype.kind in "fcmM":
+        missing = missing | ~np.isfinite(values)
+    return values, np.zeros(values.shape, bool) if missing is False else missing
+
+
+def _require_numbers(values: Array, name: str) -> None:
+    if values.dtype.kind not in "biuf":
+        what = {"c": "complex numbers", "M": "dates", "m": "durations"}.get(values.dtype.kind)
+        if values.size and isinstance(values.flat[0], list | dict | np.ndarray):
+            what = "nested lists or records"
+        raise TypeError(
+            f"{name} holds {what or 'text or other objects'}, but real numbers are needed. "
+            "Convert it, leave it out, or use a plain function as the statistic."
+        )
+
+
+def _any_by_row(xp: Any, flags: Array) -> Array:
+    return flags if flags.ndim == 1 else xp.any(flags, axis=tuple(range(1, flags.ndim)))
+
+
+def _eps(dtype: Any) -> float:
+    """The spacing of a float type that is narrower than float64, in any library, and else 0."""
+    if dtype is _DOUBLE:
+        return 0.0
+    name = str(dtype)
+    return next((eps for kind, eps in _NARROW.items() if kind in name), 0.0)
+
+
+def _read_series(series: Any, name: str, whole: bool) -> tuple[Array, Array]:
+    """Its values and gaps. What is nested is not looked into, if the frame stays `whole`."""
+    if whole and _frames.is_nested(series):
+        return np.empty(0), _frames.null_rows(series)
+    values, null = _frames.column_values(series)
+    values, gaps = host_values(values, name)
+    return values, null | _any_by_row(np, gaps)
+
+
+def _from_frame(frame: Any, name: str, form: str, skip: Collection[Any]) -> Column:
+    table, whole = _frames.is_table(frame), form in ("frame", "permuted")
+    series = _frames.series_of(frame, () if form == "frame" else skip)
+    if not series:
+        raise ValueError(f"{name} has no columns besides its labels and weights. Add the values.")
+    arrays, gaps = zip(*(_read_series(s, name, whole) for s in series), strict=True)
+    missing, eps = np.any(gaps, axis=0), max(_eps(values.dtype) for values in arrays)
+    holes = tuple(s.name for s, gap in zip(series, gaps, strict=True) if gap.any() and s.name != "")
+    if whole:
+        cut = table and len(series) < len(frame.columns)
+        rows = _frames.FrameRows(frame[:, [s.name for s in series]] if cut else frame)
+        return Column(
+            np.arange(len(frame)), missing, Source(None, True, rows, True, eps=eps), holes
+        )
+    names = []
+    for s, values in zip(series, arrays, strict=True):
+        if form != "any" or table:
+            _require_numbers(values, f"column {s.name!r} of {name}" if s.name else name)
+        if values.ndim > 1 and form == "rebuilt":
+            raise TypeError(f"column {s.name!r} of {name} holds arrays. Make each entry a column.")
+        entries = np.ndindex(values.shape[1:])
+        names += [f"{s.name}{list(at)}" if at else s.name for at in entries]
+    source = Source(
+        tuple(map(str, names)) if table or series[0].name else None,
+        any(map(_frames.is_categorical, series)),
+        _frames.FrameLike(frame, names) if form == "rebuilt" else None,
+        eps=eps,
+    )
+    if table:
+        arrays = (np.hstack([x.reshape(len(x), math.prod(x.shape[1:])) for x in arrays]),)
+    return Column(arrays[0], missing, source, holes)
+
+
+def read_column(be: Backend, x: Any, name: str, form: str, skip: Collection[Any] = ()) -> Column:
+    """Read `x` in the `form` that the statistic takes. The columns in `skip` are labels.
+
+    "numbers": real numbers. "any": an array of anything. "frame": as "any", but a frame stays
+    one, labels and all. "permuted": the same, without its labels. "rebuilt": real numbers, from
+    which a frame is made again.
+    """
+    refuse_unreadable(x, name)
+    frame, strict = _frames.as_frame(x), form in ("numbers", "rebuilt")
+    if frame is not None:
+        return _from_frame(frame, name, form, skip)
+    on_host = isinstance(x, np.ndarray) or not is_array(x)
+    values, missing = host_values(x, name) if on_host else (x, None)
+    if values.ndim == 0:
+        raise TypeError(
+            f"{name} is a single {type(x).__name__}. Pass an array, list, Series or DataFrame "
+            "with one row for each observation."
+        )
+    xp = np if on_host else be.xp
+    if not on_host:
+        missing = ~xp.isfinite(values) if not xp.isdtype(x.dtype, "bool") else x & ~x
+        if strict and xp.isdtype(x.dtype, "complex floating"):
+            _require_numbers(np.empty(0, complex), name)
+    elif strict:
+        _require_numbers(values, name)
+    source = Source(discrete=bool(values.dtype == xp.bool), eps=_eps(getattr(x, "dtype", _DOUBLE)))
+    return Column(values, _any_by_row(xp, missing), source)

@@ -1,0 +1,38 @@
+"""Find the columns that `strata`, `clusters`, `weights` and `by` give or name."""
+
+from typing import Any
+
+from . import _frames
+
+
+class ColumnFinder:
+    def __init__(self, candidates: list[Any]) -> None:
+        frames = map(_frames.as_frame, candidates)
+        tables = [f for f in frames if f is not None and _frames.is_table(f)]
+        self.tables = {name: table for table in tables for name in table.columns}
+        self.used: set[Any] = set()
+
+    def columns(self, name: str, given: Any, n: int) -> list[Any]:
+        frame, known = _frames.as_frame(given), self.tables
+        if frame is not None and _frames.is_table(frame):
+            return _frames.series_of(frame)
+        names = [given] if _is_name(given, known) else given
+        if not (isinstance(names, list | tuple) and all(_is_name(c, known) for c in names)):
+            return [given]
+        unknown = [c for c in names if c not in known]
+        if not names or (unknown and not isinstance(given, str) and (len(names) == n or not known)):
+            return [given]
+        if unknown:
+            has = f"Its columns are {list(known)}." if known else "Pass an array, or a DataFrame."
+            raise ValueError(f"{name}={unknown[0]!r} is not a column of the data. {has}")
+        self.used.update(names)
+        return [known[c].get_column(c) for c in names]
+
+
+def _is_name(x: Any, known: dict[Any, Any]) -> bool:
+    """A tuple names a column under several levels of heading."""
+    return isinstance(x, str) or (type(x) is tuple and all(map(_is_plain, x)) and x in known)
+
+
+def _is_plain(x: Any) -> bool:
+    return isinstance(x, str | int)

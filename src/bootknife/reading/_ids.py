@@ -1,0 +1,103 @@
+"""Columns that name clusters, or things inside them. Each copy of a cluster needs new names."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bootknife_backends import Array, imported
+
+from . import _frames
+from ._index import is_pandas
+from ._labels import exact_values, factorize
+
+
+@dataclass(frozen=True, eq=False)
+class IdColumn:
+    kind: str  # "column" of a frame or matrix, "level" of an index, or the "whole" array
+    key: Any
+    codes: Array  # in the order of the part's rows
+    text: bool
+    own: bool  # it holds the clusters' own labels
+
+    def warning(self) -> str:
+        where = f", in column {self.key!r}" if self.kind == "column" else ""
+        return (
+            f"statistic gets the clusters' own labels{where}, so two copies of a cluster have one "
+            "label, and a groupby would merge them. If it groups by them, add up each cluster's "
+            "rows before the call. If it only looks them up, all is well: pass what it looks up "
+            "instead, to end this warning."
+        )
+
+    def write(self, value: Any, codes: Array) -> Any:
+        """The function's argument, with `codes` in this column."""
+        new = codes.astype(str) if self.text else codes
+        if self.kind == "level":
+            index, pd = value.index, sys.modules["pandas"]
+            levels = [
+                new if i == self.key else index.get_level_values(i) for i in range(index.nlevels)
+            ]
+            if index.nlevels == 1:
+                return value.set_axis(pd.Index(new, name=index.name))
+            return value.set_axis(pd.MultiIndex.from_arrays(levels, names=index.names))
+        if isinstance(value, np.ndarray):
+            if self.kind == "whole":
+                return new
+            value[:, self.key] = codes
+        elif not is_pandas(value):
+            frame = _frames.as_frame(value)
+            name, library = self.key if self.kind == "column" else frame.name, frame.implementation
+            column = imported("narwhals").new_series(name, new, backend=library)
+            return (frame.with_columns(column) if self.kind == "column" else column).to_native()
+        elif self.kind == "whole":
+            return type(value)(new, value.index, name=value.name)
+        else:
+            value[self.key] = new
+        return value
+
+
+def _columns(leaf: Any, values: Array, index: Any) -> Iterator[tuple[str, Any, Any]]:
+    frame = _frames.as_frame(leaf)
+    if frame is not None:
+        kind = "column" if _frames.is_table(frame) else "whole"
+        yield from ((kind, s.name, s) for s in _frames.series_of(frame) if not _frames.is_nested(s))
+    elif values.ndim == 1:
+        yield "whole", None, values
+    elif values.ndim == 2 and values.dtype.kind in "iuf":
+        yield from (("column", j, values[:, j]) for j in range(values.shape[1]))
+    for level in range(index.labels.nlevels if index else 0):
+        yield "level", level, index.labels.get_level_values(level)
+
+
+def id_columns(
+    leaf: Any, values: Array, index: Any, rows: Array, cluster: Array, labels: Sequence[Array]
+) -> tuple[IdColumn, ...]:
+    """Those of one array, whose `rows` are kept and belong to `cluster`.
+
+    `labels` are the columns that `clusters` was given as.
+    """
+    found, count = [], int(cluster.max()) + 1
+    for kind, key, column in _columns(leaf, values, index):
+        whole = exact_values(column, "data")[0]
+        if whole.dtype == object and any(kind.__hash__ is None for kind in set(map(type, whole))):
+            continue
+        given, x = any(np.array_equal(whole, label) for label in labels), whole[rows]
+        if x.dtype.kind == "f" and not given and (x % 1).any():
+            continue
+        codes, levels = factorize(x)
+        inside = len(factorize(codes * count + cluster).levels) == len(levels)
+        own = given or (inside and len(levels) == count < x.size)
+        if own or (inside and len(levels) < x.size and x.dtype.kind != "f"):
+            text = isinstance(x[0], str)
+            found.append(IdColumn(kind, key, codes if inside else cluster, text, own))
+    return tuple(found)
+
+
+def copy_numbers(rows: Array) -> Array:
+    """How often each row has occurred before."""
+    order = np.argsort(rows, kind="stable")
+    found, ordered = np.empty_like(rows), rows[order]
+    found[order] = np.arange(rows.size) - np.searchsorted(ordered, ordered)
+    return found

@@ -1,0 +1,113 @@
+"""The values that say how several samples, tallies and traced labels are to be read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bootknife_backends import pytree, register_pytrees
+
+from ..arrays._checks import whole_number
+
+
+@pytree("samples")
+@dataclass(frozen=True, eq=False)
+class Paired:
+    samples: tuple[Any, ...]
+    names: tuple[str, ...] | None = None  # of the first sample's columns
+    intercept: bool | None = None
+    frame: Any = None  # where to look up column names
+    formula: Any = None  # the `ModelFormula` that made the samples
+
+
+@pytree("samples")
+@dataclass(frozen=True, eq=False)
+class Independent:
+    samples: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Tallied:
+    values: Any
+    counts: Any
+
+
+@pytree("codes")
+@dataclass(frozen=True, eq=False)
+class Labels:
+    codes: Any
+    count: int
+    sizes: tuple[int, ...] | None
+
+
+def _several(name: str, samples: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(samples) < 2:
+        raise ValueError(f"{name}() needs two samples or more. Pass one sample as it is.")
+    register_pytrees()
+    return samples
+
+
+def paired(*samples: Any) -> Paired:
+    """Samples whose rows belong together, and are drawn together.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([5, 7, 9], [4, 4, 7])
+    >>> float(bk.bootstrap(data, bk.stats.Difference(), rng=1).estimate)
+    2.0
+    """
+    return Paired(_several("paired", samples))
+
+
+def independent(*samples: Any) -> Independent:
+    """Samples that are each drawn alone. One may itself be `paired` or `tallied`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.independent([5, 7, 9], [4, 6])
+    >>> float(bk.bootstrap(data, bk.stats.Difference(), rng=1).estimate)
+    2.0
+    """
+    return Independent(_several("independent", samples))
+
+
+def tallied(values: Any, counts: Any) -> Tallied:
+    """A sample in which row i of `values` occurs ``counts[i]`` times.
+
+    Its cost depends on the number of distinct rows, not on the sum of the counts.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> users = bk.tallied([0, 1], [90_000_000, 10_000_000])
+    >>> round(float(bk.bootstrap(users, "mean", rng=1).standard_error), 5)
+    3e-05
+    """
+    return Tallied(values, counts)
+
+
+def labels(codes: Any, *, sizes: Any = None, count: int | None = None) -> Labels:
+    """Strata, groups or clusters that stay on the device, and so may be traced.
+
+    Parameters
+    ----------
+    codes : array of int
+        Each row's label, from 0 up, with no code unused.
+    sizes : sequence of int
+        For `strata` and `by`: how many units (rows, or clusters if any) have each code.
+    count : int
+        For `clusters`: how many there are. `sizes` serves as well.
+
+    Examples
+    --------
+    >>> import numpy as np, bootknife as bk
+    >>> strata = bk.labels(np.array([0, 1, 0, 1]), sizes=(2, 2))
+    >>> float(bk.bootstrap(np.array([1, 9, 1, 9]), "mean", strata=strata, rng=1).standard_error)
+    0.0
+    """
+    if (sizes is None) == (count is None):
+        raise ValueError("labels() needs either sizes (any label) or count (clusters only).")
+    register_pytrees()
+    if sizes is None:
+        return Labels(codes, whole_number("count", count), None)
+    return Labels(codes, len(sizes), tuple(whole_number("sizes", size) for size in sizes))

@@ -1,0 +1,161 @@
+"""Turn labels of any type into codes."""
+
+import hashlib
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, backend_of, is_array
+
+from . import _frames
+from ._columns import host_values, refuse_unreadable
+
+
+class Coded(NamedTuple):
+    codes: Array  # of each row
+    levels: Array  # the label of each code, sorted
+
+
+def to_host(x: Any, name: str) -> Any:
+    if not is_array(x) or isinstance(x, np.ndarray):
+        return x
+    be = backend_of(x)
+    if not be.concrete(x):
+        labels = name in ("strata", "clusters", "by")
+        fix = "Wrap it in bk.labels(codes, sizes=...)" if labels else "Pass a NumPy array"
+        raise TypeError(f"{name} is traced, but must be known when tracing. {fix}.")
+    return be.to_host(x)
+
+
+def exact_values(x: Any, name: str) -> tuple[Array, Array]:
+    """One column on the host with all its digits, and where it has gaps."""
+    frame, null = _frames.as_frame(x), False
+    if frame is not None and not _frames.is_table(frame):
+        x, null = _frames.label_values(frame)
+    values, missing = host_values(to_host(x, name), name, numeric=False)
+    if isinstance(x, list | tuple) and values.ndim == 1:
+        # NumPy gives a list one type: long whole numbers would be rounded, and 1 would be "1".
+        rounded = values.dtype.kind == "f" and (np.abs(values[~missing]) >= 2**53).any()
+        if rounded or (values.dtype.kind == "U" and not all(isinstance(v, str) for v in x)):
+            values = np.fromiter(x, object, len(x))
+    return values, (missing.T | null).T
+
+
+def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
+    refuse_unreadable(x, name)
+    values, missing = exact_values(x, name)
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the sample has {n} rows. "
+            "Give one label for each row."
+        )
+    if values.dtype == object and not all(map(_can_label, set(map(type, values)))):
+        raise TypeError(
+            f"{name} holds lists, dicts or arrays, which cannot be labels. Make them tuples or "
+            "text, or give a list of columns."
+        )
+    return values, missing
+
+
+def _can_label(kind: type) -> bool:
+    return kind.__hash__ is not None
+
+
+def factorize(values: Array) -> Coded:
+    if values.dtype.kind in "iu":
+        least, most = int(values.min()), int(values.max())
+        if most < 2**62 and most - least <= 4 * values.size:  # counting beats sorting
+            offsets = values.astype(np.int64) - least
+            present = np.bincount(offsets) > 0
+            return Coded((present.cumsum() - 1)[offsets], present.nonzero()[0] + least)
+    if values.dtype != object:
+        levels, codes = np.unique(values, return_inverse=True)
+        return Coded(codes, levels)
+    seen: dict[Any, int] = {}
+    codes = np.fromiter((seen.setdefault(v, len(seen)) for v in values), np.int64, values.size)
+    ordered = sort_levels(list(seen))
+    rank = np.empty(len(seen), np.int64)
+    rank[[seen[level] for level in ordered]] = np.arange(len(seen))
+    return Coded(rank[codes], np.fromiter(ordered, object, len(seen)))
+
+
+def sort_levels(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=repr)
+
+
+def level_list(levels: Array) -> list[Any]:
+    # As Python objects, dates with nanoseconds would turn into integers.
+    return list(levels) if levels.dtype.kind in "mM" else levels.tolist()
+
+
+def factorize_columns(columns: Sequence[Array]) -> Coded:
+    """Codes for the combinations that occur. A level of several columns is a tuple."""
+    each = [factorize(column) for column in columns]
+    if len(each) == 1:
+        return each[0]
+    codes = each[0].codes
+    for coded in each[1:]:
+        codes = factorize(codes * len(coded.levels) + coded.codes).codes
+    example = np.empty(codes.max() + 1, np.int64)
+    example[codes] = np.arange(codes.size)
+    tuples = zip(*(level_list(c.levels[c.codes[example]]) for c in each), strict=True)
+    return Coded(codes, np.fromiter(tuples, object, example.size))
+
+
+def combined_clusters(columns: Sequence[Array], labels: dict[str, Any]) -> list[str]:
+    """A warning, if one of several columns of `clusters` ties its combinations together."""
+
+    def pairs(a: Coded, b: Coded) -> int:
+        return len(factorize(a.codes * len(b.levels) + b.codes).levels)
+
+    count, each = len(labels["clusters"].levels), [factorize(column) for column in columns]
+    fixed = [coded for key in ("strata", "by") if isinstance(coded := labels.get(key), Coded)]
+    # A column that the strata or groups settle is not drawn, and only makes the labels distinct.
+    free = [c for c in each if all(pairs(c, f) > len(f.levels) for f in fixed)]
+    coarse = [c for c in free if 1 < len(c.levels) < count]
+    if not coarse or len(free) < 2:
+        return []
+    nested = any(len(c.levels) == count for c in each)
+    kind = "nested" if nested else "crossed, or nested with labels that are used again"
+    fix = (
+        "the top level alone"
+        if nested
+        else "the top level if nested, or else the column with the larger effect"
+    )
+    return [
+        f"clusters lists columns that look {kind}. Each of their {count:,} combinations is drawn "
+        "alone, so the interval is too narrow if rows that share one label are alike. Cluster on "
+        f"{fix}. If the combinations are independent, join the columns into one."
+    ]
+
+
+def _stable_id(label: Any) -> int:
+    if isinstance(label, tuple):
+        label = repr([_stable_id(item) for item in label])
+    elif isinstance(label, np.datetime64 | np.timedelta64):
+        return int(label.astype(label.dtype.str[:3] + "[ns]").astype(np.int64)) % 2**64
+    elif isinstance(label, numbers.Real) and label % 1 == 0:
+        return int(label) % 2**64  # type: ignore[call-overload]
+    return int.from_bytes(hashlib.blake2b(str(label).encode(), digest_size=8).digest(), "little")
+
+
+def stable_ids(levels: Array) -> Array:
+    """64 bits for each label that are the same in every partition and process."""
+    if levels.dtype.kind in "iub":
+        return levels.astype(np.uint64)
+    ids = np.fromiter(map(_stable_id, level_list(levels)), np.uint64, len(levels))
+    if np.unique(ids).size < ids.size:
+        raise ValueError(
+            "clusters or by has labels that differ only beyond 64 bits, or only in their type, and "
+            "Poisson() and Bayesian() would take them for one. Convert them to distinct text."
+        )
+    return ids
+
+
+def id_words(ids: Array) -> Array:
+    return np.stack([ids & 0xFFFFFFFF, ids >> 32]).astype(np.int64)

@@ -1,0 +1,200 @@
+"""Check the caller's data once, and turn it into a `Sample`."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bootknife_backends import HOST, Array, Backend, backend_of, is_array, is_dask, is_jax
+
+from ..arrays._checks import Status, listed, require, warn
+from ..design._design import Design
+from ..design._sample import Part, Sample
+from ._frames import as_frame, library
+from ._inputs import Independent, Labels, Paired, Tallied
+from ._labels import level_list
+from ._matching import headings, in_order_of
+from ._part import Read, Reading, inner, read_part, take_apart
+
+NAN_POLICIES = ("raise", "omit")
+
+
+class Loaded(NamedTuple):
+    sample: Sample
+    status: Array
+    n_omitted: int
+    library: str | None  # of the caller's frames
+    strata: list[list[Any] | None]  # the labels of each sample's strata
+
+
+def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict[str, Any]]]:
+    """Each independent sample with its name and its own labels and weights."""
+    given = {key: value for key, value in given.items() if value is not None}
+    if type(data) is tuple:
+        raise TypeError(
+            "data is a tuple, which does not say how its samples are related. Use "
+            "bk.paired(a, b) if rows belong together, or bk.independent(a, b) if they do not."
+        )
+    samples = data.samples if isinstance(data, Independent) else (data,)
+    for sample in samples:
+        if any(isinstance(x, Paired | Independent | Tallied) for x in take_apart(sample)[0]):
+            raise TypeError(
+                "data nests its samples in a way that has no meaning. bk.independent goes "
+                "outermost, then bk.tallied, then bk.paired; inside bk.paired, use tuples."
+            )
+    if not isinstance(data, Independent):
+        return [(data, "data", given)]
+
+    def share(key: str, value: Any, i: int) -> Any:
+        value = value.samples if isinstance(value, Independent) else value
+        several = isinstance(value, list | tuple)
+        names = isinstance(value, str) or (several and all(isinstance(v, str) for v in value))
+        if names and not (isinstance(value, tuple) and len(value) == len(samples)):
+            return value
+        if not several or len(value) != len(samples):
+            raise ValueError(
+                f"{key} must be a tuple with one entry for each of the {len(samples)} "
+                "independent samples (None where there is none), or a column name."
+            )
+        return value[i]
+
+    shares = [{key: share(key, v, i) for key, v in given.items()} for i in range(len(samples))]
+    return [
+        (sample, f"sample {i + 1} of data", {k: v for k, v in shares[i].items() if v is not None})
+        for i, sample in enumerate(samples)
+    ]
+
+
+def all_leaves(data: Any) -> list[Any]:
+    samples = data.samples if isinstance(data, Independent) else (data,)
+    return [leaf for sample in samples for leaf in take_apart(sample)[0]]
+
+
+def find_backend(data: Any, given: dict[str, Any], rng: Any = None) -> Backend:
+    """The one library and device of the data and weights. Lists belong to any."""
+    arrays = all_leaves(data)
+    for _, _, own in split_samples(data, given):
+        arrays.append(own.get("weights"))
+        codes = [v.codes for v in own.values() if isinstance(v, Labels)]
+        arrays.extend(c for c in codes if not isinstance(c, np.ndarray))
+    if any(map(is_dask, arrays)):
+        raise TypeError("data is a Dask collection, which only bk.bootstrap takes. Compute it.")
+    found = [(backend_of(x), x) for x in arrays if is_array(x)]
+    found += [(HOST, x) for x in arrays if not is_array(x) and as_frame(x) is not None]
+    libraries = list(dict.fromkeys(be.name for be, _ in found))
+    if len(libraries) > 1:
+        raise TypeError(
+            f"data mixes arrays from {libraries[0]} and {libraries[1]}. "
+            "Convert the samples and weights to one library."
+        )
+    devices = [place for place in dict.fromkeys(be.place(x) for be, x in found) if place]
+    if len(devices) > 1:
+        raise ValueError(
+            f"data mixes arrays on {devices[0]} and on {devices[1]}. "
+            "Move the samples and weights to one device."
+        )
+    be = found[0][0] if found else HOST
+    if is_jax(rng) and not backend_of(rng).concrete(rng):
+        return backend_of(rng)  # host data is a constant of the trace
+    return be
+
+
+def library_of(data: Any) -> str | None:
+    samples = data.samples if isinstance(data, Independent) else (data,)
+    tables = (getattr(inner(sample), "frame", None) for sample in samples)
+    frames = map(as_frame, [*tables, *all_leaves(data)])
+    return next((library(frame) for frame in frames if frame is not None), None)
+
+
+def _lone_strata(read: Read, design: Design) -> list[Any]:
+    """The labels of the strata, or groups, that have a single unit."""
+    alone = np.flatnonzero(design.observations == 1)
+    groups = [read.groups[g] for g in design.nesting.host_owner[alone]] if read.groups else []
+    if not (design.stratified and read.strata):
+        return groups
+    codes = alone if read.stratum_labels is None else read.stratum_labels[alone]
+    strata = [read.strata[code] for code in codes]
+    return list(zip(groups, strata, strict=True)) if groups else strata
+
+
+def _check_sizes(read: Read, part: Part, name: str) -> Array:
+    be, sizes = part.be, part.design.observations
+    unit = "cluster" if part.clustered else "observation"
+    if sizes.max() == 1:
+        where = "" if sizes.size == 1 else " in each stratum or group"
+        raise ValueError(
+            f"{name} has a single {unit}{where}, which cannot show variance. Give at least two."
+        )
+    if alone := int((sizes == 1).sum()):
+        key = "strata" if part.design.stratified or read.groups is None else "by"
+        then = "The interval is too narrow" if key == "strata" else "They get no interval"
+        warn(
+            f"{key}: {alone} of {sizes.size} have a single {unit}, which cannot show variance: "
+            f"{listed(_lone_strata(read, part.design))}. {then}. Merge them with their neighbours."
+        )
+    if part.weights is None:
+        return 0
+    filled = part.rows.sum(part.weights) > 0
+
+    def message() -> str:
+        empty = [read.groups[g] for g in np.flatnonzero(~be.to_host(filled))] if read.groups else []
+        where = f"group {listed(empty)} of " if empty else ""
+        return f"weights are all 0 in {where}{name}. Drop those rows."
+
+    return require(be, filled, Status.BAD_WEIGHTS, message)
+
+
+def read_parts(
+    be: Backend, data: Any, given: dict[str, Any], how: Reading, first_rows: Sequence[int] = ()
+) -> list[tuple[str, Read]]:
+    """Each independent sample's name and rows, with its columns in the order of the first's."""
+    samples, found = split_samples(data, given), []
+    if len(samples) > 1:
+        names = (value for _, _, own in samples for value in own.values() if isinstance(value, str))
+        how = replace(how, hidden=frozenset(names))
+    first = None
+    for p, (sample, name, own) in enumerate(samples):
+        mine = replace(how, first_row=first_rows[p]) if first_rows else how
+        read = read_part(be, sample, name, own, mine)
+        if read.part is not None and first is not None:
+            read = read._replace(part=in_order_of(headings(first), read.part))
+        first = first or read.part
+        found.append((name, read))
+    return found
+
+
+def shared_between_samples(labels: Sequence[Collection[Any]]) -> list[str]:
+    """A warning, if independent samples have a label of a cluster in common."""
+    if sum(map(len, labels)) == len(set().union(*labels)):
+        return []
+    return [
+        "clusters: the independent samples share cluster labels, but each sample is drawn alone. "
+        "If those are the same clusters, the interval is wrong: put the rows in one sample and "
+        "use by=, or bk.paired. If they are not, give them different labels."
+    ]
+
+
+def read_sample(be: Backend, data: Any, given: dict[str, Any], how: Reading) -> Loaded:
+    parts, reads, status = [], [], 0
+    notes: list[str] = []
+    for name, read in read_parts(be, data, given, how):
+        if read.part is None:
+            cause = "has no complete row" if read.n_omitted else "is empty"
+            raise ValueError(f"{name} {cause}. Give at least two observations.")
+        status = status | read.status | (_check_sizes(read, read.part, name) if how.varies else 0)
+        parts.append(read.part)
+        reads.append(read)
+        notes.extend(read.notes)
+    groups = reads[0].groups
+    for other in (read.groups for read in reads[1:]):
+        if other != groups:
+            odd = next(iter(set(other or ()) ^ set(groups or ())), None)
+            raise ValueError(f"by: group {odd!r} is not in every sample. Drop its rows.")
+    if len(clusters := [read.clusters for read in reads if read.clusters is not None]) > 1:
+        notes += shared_between_samples(list(map(level_list, clusters)))
+    for note in notes:
+        warn(note)
+    whole = Sample(tuple(parts), None if groups is None else tuple(groups))
+    n_omitted, strata = sum(read.n_omitted for read in reads), [read.strata for read in reads]
+    return Loaded(whole, status, n_omitted, library_of(data), strata)

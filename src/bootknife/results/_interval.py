@@ -1,0 +1,30 @@
+"""The endpoints of an interval."""
+
+from typing import Any, NamedTuple
+
+from bootknife_backends import Array, Backend
+
+
+class Interval(NamedTuple):
+    """The endpoints of an interval, each shaped as the estimate.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.bootstrap(range(20), "mean", rng=1).interval(alternative="less").low
+    np.float64(-inf)
+    """
+
+    low: Any
+    high: Any
+
+
+def as_interval(be: Backend, bounds: list[Array], alternative: str) -> Interval:
+    if len(bounds) == 2:
+        return Interval(*bounds)
+    endless = 0 * bounds[0] + be.xp.inf
+    return (
+        Interval(-endless, bounds[0])
+        if alternative.lower() == "less"
+        else Interval(bounds[0], endless)
+    )

@@ -1,0 +1,1 @@
+"""Records, and the reader of format 1."""
