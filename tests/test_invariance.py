@@ -44,7 +44,7 @@ def figures(data, statistic, **options):
         )
         found = [result.estimate, result.standard_error, result.bias, result.improved_bias()]
         methods = ["expanded-bca", "normal", "studentized", "tilting"]
-        methods += ["abc"] * result.fit.recipe.estimator.smooth
+        methods += ["abc"] * result.resampled.recipe.estimator.smooth
         for method in methods:
             found += result.interval(method, confidence_level=0.7)
         found += [*result.monte_carlo_error(confidence_level=0.7), *left_out.interval()]

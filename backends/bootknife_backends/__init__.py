@@ -1,6 +1,6 @@
 """What the array API standard lacks, and the tuned kernels. Private to bootknife."""
 
-from ._base import Array, Backend, Loop
+from ._base import Array, Backend, Loop, Namespace
 from ._lookup import (
     HOST,
     backend_for,
@@ -19,6 +19,7 @@ __all__ = [
     "Array",
     "Backend",
     "Loop",
+    "Namespace",
     "backend_for",
     "backend_named",
     "backend_of",

@@ -14,6 +14,7 @@ import numpy as np
 from . import _special
 
 Array: TypeAlias = Any
+Namespace: TypeAlias = Any  # an array library's functions
 T = TypeVar("T")
 
 MASK = 0xFFFFFFFF
@@ -25,15 +26,17 @@ class Loop:
 
     count: int
     width: int
-    cost: int = 1  # floats of scratch space for each row of each resample
+    scratch: int = 1  # floats for each row of each resample
     batch: int | None = None  # the caller's own choice
-    least: int = 1  # the smallest batch at which a tuned matrix product pays
-    most: int | None = None
+    min_batch: int = 1  # the smallest at which a tuned matrix product pays
+    max_batch: int | None = None
     total: int | None = None  # resamples in the whole job, if this pass is not all of it
     workers: int | None = None
-    paced: bool = False  # the body may be slow: let batches grow only while they are quick
+    slow: bool = False  # the body may be slow: let batches grow only while they are quick
     tick: Callable[[int], None] | None = None
-    kernel: str | None = None  # the tuned kernel that `cost` assumes
+    kernel: str | None = None  # the tuned kernel that `scratch` assumes
+    run: int = 1  # resamples that are made from one random draw
+    scratch_by_run: bool = False  # a whole run needs no more scratch than one resample
 
 
 class Backend:
@@ -235,11 +238,14 @@ class Backend:
             return fn(*arrays, **options)
 
     def batch_size(self, loop: Loop) -> int:
-        size = loop.batch or min(self._fitting(loop), loop.most or loop.count)
+        size = min(self._fitting(loop), loop.max_batch or loop.count)
+        if loop.scratch_by_run:
+            size = max(size, 1) * loop.run
+        size = loop.batch or size - size % loop.run or size
         return max(1, min(size, loop.count))
 
     def _fitting(self, loop: Loop) -> int:
-        return self.elements // (loop.width * loop.cost)
+        return self.elements // (loop.width * loop.scratch)
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         """Join fn(b) over batches `b` of the resample numbers from `start` on."""

@@ -49,7 +49,7 @@ class Kernels:
     def fitting(self, loop: Loop, floats: int) -> int:
         """How many resamples of the loop fit in `floats`."""
         portable = loop.kernel is not None and self.named(loop.kernel) is None
-        return floats // (loop.width * max(loop.cost, _PORTABLE_COST * portable))
+        return floats // (loop.width * max(loop.scratch, _PORTABLE_COST * portable))
 
     def _launch(self, name: str, blocks: int, *arguments: Any, shared: int = 0) -> None:
         self.launcher(name, blocks, arguments, shared)

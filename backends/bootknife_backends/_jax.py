@@ -164,7 +164,8 @@ class JaxBackend(Backend):
 
     def batch_size(self, loop: Loop) -> int:
         # Flat int32 indices would wrap.
-        return max(1, min(super().batch_size(loop), (2**31 - 1) // loop.width))
+        size = super().batch_size(loop)
+        return size if loop.scratch_by_run else max(1, min(size, (2**31 - 1) // loop.width))
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         if not self.compiles:

@@ -125,8 +125,8 @@ class NumpyBackend(Backend):
     def _fitting(self, loop: Loop) -> int:
         if self._is_large(loop) and _kernels() is not None:
             # Tuned counts take a byte each, so more of them fit in the cache.
-            least = min(loop.least, _REUSED // 2 // loop.width + 1)
-            size = max(8 * self.elements // (loop.width * loop.cost), least)
+            least = min(loop.min_batch, _REUSED // 2 // loop.width + 1)
+            size = max(8 * self.elements // (loop.width * loop.scratch), least)
             return size - size % 4 if size > 4 else size
         return super()._fitting(loop)
 
@@ -149,14 +149,14 @@ class NumpyBackend(Backend):
             return loop.workers
         if not self._is_large(loop):
             return 1
-        return min(_threads.cores(), max(2, _SCRATCH * 8 // (size * loop.width * loop.cost)))
+        return min(_threads.cores(), max(2, _SCRATCH * 8 // (size * loop.width * loop.scratch)))
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         most = self.batch_size(loop)
-        if most == loop.count and not (loop.paced or loop.tick):
+        if most == loop.count and not (loop.slow or loop.tick):
             return self._running(loop, lambda: fn(np.arange(start, start + most)))
         workers = self._workers(loop, most)
-        size = 1 if loop.paced and loop.batch is None else most
+        size = 1 if loop.slow and loop.batch is None else most
         lock, taken, out = threading.Lock(), 0, None
 
         def work() -> bool:

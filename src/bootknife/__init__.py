@@ -1,6 +1,6 @@
 """How sure am I of this number? Bootstrap intervals and tests on NumPy, JAX, PyTorch and CuPy."""
 
-from . import compat, stats
+from . import compat, extend, intervals, stats
 from .api._bootstrap import bootstrap
 from .api._bootstrap_test import bootstrap_test
 from .api._draw import draw_indices, draw_weights
@@ -75,10 +75,12 @@ __all__ = [
     "draw_indices",
     "draw_weights",
     "expansion",
+    "extend",
     "formula",
     "from_means",
     "from_record",
     "independent",
+    "intervals",
     "jackknife",
     "labels",
     "paired",

@@ -50,7 +50,7 @@ def test_the_batch_follows_free_memory(gpu):
 def test_a_sampler_without_a_kernel_gets_smaller_batches(gpu):
     x, sizes = device(normal(1000)), {}
     for sampler in (bk.Ordinary(), bk.Balanced(), bk.Stationary(3), bk.Poisson()):
-        recipe = bk.bootstrap(x, "mean", sampler=sampler, n_resamples=600, rng=1).fit.recipe
+        recipe = bk.bootstrap(x, "mean", sampler=sampler, n_resamples=600, rng=1).resampled.recipe
         sizes[type(sampler).__name__] = recipe.be.batch_size(recipe.loop())
     assert sizes == {"Ordinary": 524, "Balanced": 32, "Stationary": 32, "Poisson": 32}
 

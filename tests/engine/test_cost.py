@@ -99,7 +99,7 @@ def test_the_quick_jackknife_equals_one_evaluation_for_each_unit(xp, statistic, 
 
     options = {key: xp.array(v) if key == "weights" else v for key, v in DESIGNS[design].items()}
     found = bk.jackknife(data(xp.array), statistic, **options)
-    kind = type(boot(data(np.asarray), statistic, 2, **DESIGNS[design]).fit.recipe.estimator)
+    kind = type(boot(data(np.asarray), statistic, 2, **DESIGNS[design]).resampled.recipe.estimator)
     with mock.patch.multiple(
         kind, moved=bk.Estimator.moved, leave_one_out=bk.Estimator.leave_one_out
     ):

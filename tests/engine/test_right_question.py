@@ -54,7 +54,7 @@ def test_a_parametric_interval_covers_when_the_model_is_true(family, law, statis
     count = 400
     x, by = law.rvs(count * 60, random_state=0), np.arange(count * 60) // 60
     result = boot(x, statistic, 399, sampler=bk.Parametric(family), by=by)
-    about_the_estimate = replace(result, fit=replace(result.fit, model_bias=None))
+    about_the_estimate = replace(result, resampled=replace(result.resampled, model_bias=None))
 
     def coverage(result):
         with quiet():

@@ -105,7 +105,7 @@ def test_a_tilted_variance_that_turns_back_stops_at_its_peak():
 
 def inner_rows(result, count):
     """(B, count, n) rows of the inner resamples."""
-    recipe = result.fit.recipe
+    recipe = result.resampled.recipe
 
     def rows(outer, key):
         return over_inner(recipe, outer, key, count, lambda draws, _: draws[0].indices).swapaxes(

@@ -63,7 +63,7 @@ def test_clusters_are_the_units():
     x, clusters = np.repeat(means, 5), np.repeat(list("fedcba"), 5)
     result = bk.bootstrap(x, "mean", clusters=clusters, n_resamples=B, rng=1)
     assert result.standard_error**2 == pytest.approx(means.var(ddof=1) / 6, rel=0.02)
-    assert result.fit.shape.dof == pytest.approx(5)
+    assert result.resampled.influence().degrees_of_freedom == pytest.approx(5)
 
 
 def test_omitting_p_units_widens_the_variance_as_derived():

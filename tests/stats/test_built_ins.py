@@ -119,9 +119,9 @@ def test_influence_values_are_the_derivative_in_the_weights(statistic, arrays, p
     result = bk.bootstrap(
         sample(arrays), statistic, n_resamples=300 if not labels else 1, rng=1, **labels
     )
-    (found,) = from_gradient(result.fit.recipe.estimator)
+    (found,) = from_gradient(result.resampled.recipe.estimator)
     if labels:
-        close(found, unit_derivatives(result.fit.recipe.estimator, 0)[0], 1e-4, 1e-6)
+        close(found, unit_derivatives(result.resampled.recipe.estimator, 0)[0], 1e-4, 1e-6)
     else:  # order statistics have no derivative, but Σu² must still be their variance
         inner = [0, 2] if isinstance(statistic, s.Quantile) else [0]
         close(np.sqrt((found**2).sum(axis=0))[inner], np.ravel(result.standard_error)[inner], 0.25)

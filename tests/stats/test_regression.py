@@ -56,7 +56,7 @@ def test_a_regression_supplies_the_sandwich_standard_errors(xp, family):
     data = bk.paired(xp.array(X), xp.array(y))
     estimator = bk.bootstrap(
         data, GLM(family), clusters=clusters, sampler=bk.Bayesian(), n_resamples=1, rng=1
-    ).fit.recipe.estimator
+    ).resampled.recipe.estimator
     close(estimator.standard_errors(estimator.observed())[0, 0, :], fit.bse, 1e-5)
 
 

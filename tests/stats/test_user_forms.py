@@ -56,7 +56,12 @@ def test_every_form_takes_every_design(form, labels):
         bk.bootstrap(bk.paired(X, Y), s, **OPTIONS, **labels) for s in (forms(np)[form], "ratio")
     )
     close(found.replicates[..., 0], expected.replicates)
-    close(found.fit.shape.acceleration[:, 0], expected.fit.shape.acceleration[:, 0], 0, 0.01)
+    close(
+        found.resampled.influence().acceleration[:, 0],
+        expected.resampled.influence().acceleration[:, 0],
+        0,
+        0.01,
+    )
 
 
 def test_every_form_takes_any_number_of_independent_samples():
@@ -113,8 +118,8 @@ def test_a_grouped_jackknife_keeps_bca_cheaper_than_the_bootstrap():
     x, calls = np.sort(skewed(3000) ** 3), []
     result = bk.bootstrap(x, lambda v: calls.append(1) or v.mean(), n_resamples=2000, rng=1)
     before = len(calls)
-    exact = bk.bootstrap(x, "mean", n_resamples=2000, rng=1).fit.shape.acceleration
-    close(result.fit.shape.acceleration, exact, 0.25)
+    exact = bk.bootstrap(x, "mean", n_resamples=2000, rng=1).resampled.influence().acceleration
+    close(result.resampled.influence().acceleration, exact, 0.25)
     assert len(calls) - before <= 500 and exact > 0.02
 
 

@@ -52,7 +52,10 @@ def test_clusters_and_groups_may_span_chunks_on_every_backend(xp):
         )
     expected = bk.bootstrap(Y, "std", sampler=bk.Poisson(), weights=1 + Y, **labels, **OPTIONS)
     close(stream.result().replicates, expected.replicates)
-    close(stream.result().fit.shape.dof, expected.fit.shape.dof)
+    close(
+        stream.result().resampled.influence().degrees_of_freedom,
+        expected.resampled.influence().degrees_of_freedom,
+    )
 
 
 def test_the_default_interval_agrees_within_monte_carlo_error():

@@ -20,7 +20,9 @@ def test_a_tally_stands_for_its_rows(sampler, statistic):
     close(found.standard_error, expected.standard_error, 0.01)
     close(found.interval(), expected.interval(), 0, 0.1 * expected.standard_error)
     if statistic != "median":
-        close(tuple(found.fit.shape), host(tuple(expected.fit.shape)))
+        for name in ("acceleration", "degrees_of_freedom", "widening"):
+            mine, theirs = (getattr(r.resampled.influence(), name) for r in (found, expected))
+            close(mine, host(theirs))
         close(found.interval("abc"), expected.interval("abc"), 1e-5)
         close(
             bk.jackknife(bk.tallied(VALUES, COUNTS), statistic).interval(),

@@ -6,15 +6,17 @@ from typing import Any
 from bootknife_backends import is_dask
 
 from ..arrays._checks import choice, optional_number, warn
-from ..engine._fit import make_fit
+from ..arrays._types import Executor
 from ..engine._model_centre import model_bias
-from ..engine._setup import Setup, running, set_up
+from ..engine._replicates import Replicates, replicates_of
+from ..engine._setup import Setup, run_options, set_up
 from ..engine._spans import run_resamples
 from ..intervals._base import TOO_FEW
-from ..intervals._methods import bounds
+from ..intervals._methods import METHODS, endpoints
+from ..intervals._monte_carlo import monte_carlo_errors
 from ..reading._read import all_leaves
-from ..results._bootstrap import BootstrapResult
-from ..samplers._base import Sampler, as_sampler
+from ..results._bootstrap import BootstrapResult, finished
+from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
 from ..streams._dask import bootstrap_partitions
 
@@ -90,7 +92,7 @@ def bootstrap(
     given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
     auto = isinstance(n_resamples, str) and choice("n_resamples", n_resamples, ["auto"])
     count = None if auto else optional_number("n_resamples", n_resamples)
-    how = running(batch, workers, progress)
+    how = run_options(batch, workers, progress)
     if any(map(is_dask, all_leaves(data))):
         if auto:
             raise ValueError('n_resamples="auto" would read Dask data many times. Give a number.')
@@ -98,7 +100,7 @@ def bootstrap(
             data, statistic, sampler, count, rng, given, nan_policy, how, executor
         )
     sampler = as_sampler(sampler, Bootknife())
-    if auto and not sampler.extends:
+    if auto and not law_of(sampler).extends:
         raise ValueError(
             f'n_resamples="auto" adds resamples, which {sampler} cannot. Give a number.'
         )
@@ -110,44 +112,45 @@ def bootstrap(
         rng=rng,
         n_resamples=count,
         nan_policy=nan_policy,
-        how=how,
+        options=how,
         together=True,
     )
-    result = _until_steady(setup, executor) if auto else run(setup, executor)
-    if (recipe := result.fit.recipe) is not None and (later := recipe.pinned()) is not recipe:
-        result = replace(result, fit=replace(result.fit, recipe=later))
-    return result._warned()
+    replicates = _until_steady(setup, executor) if auto else run(setup, executor)
+    if (
+        replicates.recipe is not None
+        and (later := replicates.recipe.pinned()) is not replicates.recipe
+    ):
+        replicates = replace(replicates, recipe=later)
+    return finished(replicates, setup.layout, setup.estimate)._warned()
 
 
-def run(setup: Setup, executor: Any = None) -> BootstrapResult:
-    recipe, start = setup.recipe, setup.start
-    fit = make_fit(recipe, start.estimate, run_resamples(recipe, 0, executor), setup.status)
-    if recipe.sampler.fits_model and recipe.statistic != getattr(recipe.sampler, "model", None):
-        fit = replace(fit, model_bias=recipe.be.run(model_bias, recipe, fit.replicates))
-    methods = [m for m in recipe.sampler.intervals if m != "studentized" or start.has_gradient]
-    return BootstrapResult(fit, setup.layout, methods[0], start.remedy + recipe.sampler.remedy)
+def run(setup: Setup, executor: Executor = None) -> Replicates:
+    recipe, values = setup.recipe, run_resamples(setup.recipe, 0, executor)
+    found = replicates_of(recipe, setup.estimate.value, values, setup.status)
+    if found.law.fits_model and recipe.statistic != getattr(recipe.sampler, "model", None):
+        return replace(found, model_bias=recipe.be.run(model_bias, recipe, found.values))
+    return found
 
 
-def _until_steady(setup: Setup, executor: Any) -> BootstrapResult:
+def _until_steady(setup: Setup, executor: Executor) -> Replicates:
     recipe = setup.recipe
-    be, xp, step = recipe.be, recipe.be.xp, recipe.sampler.run_length(recipe.sample)
+    be, xp = recipe.be, recipe.be.xp
     if recipe.sample.traced or not be.concrete(recipe.words):
         raise TypeError('n_resamples="auto" looks at values, which a trace lacks. Give a number.')
-    first = replace(recipe, n_resamples=step * -(-_AUTO_FIRST // step))
-    result = run(setup._replace(recipe=first), executor)
+    first = replace(recipe, n_resamples=recipe.run * -(-_AUTO_FIRST // recipe.run))
+    found = run(setup._replace(recipe=first), executor)
+    method = METHODS[finished(found, setup.layout, setup.estimate).default_method]
     while True:
-        method = result.default_method, ()
-        ends, notes = be.run(bounds, result.fit, method=method, levels=(0.025, 0.975))
-        noise = result.monte_carlo_error()
-        width = result._shaped(ends[1, ...] - ends[0, ...])
+        ends, notes = be.run(endpoints, found, method=method, levels=(0.025, 0.975))
+        noise = be.run(monte_carlo_errors, found, method=method, levels=(0.025, 0.975))[2:, ...]
         # An endpoint beyond the replicates shows no error, but moves when there are more.
         reachable = TOO_FEW in notes and 0 < float(xp.max(notes[TOO_FEW])) <= _AUTO_MOST
-        if not (reachable or xp.any(xp.maximum(noise.low, noise.high) > _AUTO_ERROR * width)):
-            return result
-        if 2 * result.n_resamples > _AUTO_MOST:
+        if not (reachable or xp.any(noise > _AUTO_ERROR * (ends[1, ...] - ends[0, ...]))):
+            return found
+        if 2 * (count := found.values.shape[0]) > _AUTO_MOST:
             warn(
-                f'n_resamples="auto" stopped at its cap with {result.n_resamples:,} resamples, '
-                "while an endpoint still moves by more than 0.5% of the width. Use extend()."
+                f'n_resamples="auto" stopped at its cap with {count:,} resamples, while an '
+                "endpoint still moves by more than 0.5% of the width. Use extend()."
             )
-            return result
-        result = result._extended(result.n_resamples, executor)
+            return found
+        found = found.extended(count, executor)

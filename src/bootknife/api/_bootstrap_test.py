@@ -1,6 +1,6 @@
 """Bootstrap tests: resampling under the null hypothesis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +12,15 @@ from ..arrays._checks import ALTERNATIVES, choice, optional_number
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
-from ..engine._fit import Fit
 from ..engine._recipe import Recipe
-from ..engine._setup import Setup, running, set_up
-from ..intervals._methods import null_value
+from ..engine._replicates import Replicates
+from ..engine._setup import Setup, run_options, set_up
+from ..intervals._methods import suitable_methods
 from ..intervals._pivot import Pivot
+from ..intervals._pvalue import null_value
 from ..reading._labels import to_host
 from ..results._test import TestResult, concluded
-from ..samplers._base import Sampler, as_sampler
+from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
 from ..samplers._residual import Wild
 from ..stats._resolve import as_statistic
@@ -55,19 +56,22 @@ def _restricted_null(recipe: Recipe) -> Array:
     be, estimator, sampler = recipe.be, recipe.estimator, recipe.sampler
     assert isinstance(sampler, _Restricted)
     j, null = sampler.coefficient, be.asarray(sampler.null, be.float)
-    se = estimator.standard_errors(estimator.observed())[0, :, j]
+    errors, schedule = estimator.error_function(len(estimator.names or ()))
 
-    def batch(draws: list[Draws]) -> Array:
-        return (estimator.evaluate(draws)[..., j] - null) / estimator.standard_errors(draws)[..., j]
+    def batch(draws: Sequence[Draws]) -> Array:
+        return (estimator.evaluate(draws)[..., j] - null) / errors(draws)[..., j]
 
-    return null + se * recipe.map(batch, recipe.loop(8 + 6 * len(estimator.names or ())))
+    se = errors(estimator.observed())[0, :, j]
+    return null + se * recipe.map(batch, recipe.loop(schedule | estimator.schedule))
 
 
-def _shifted_null(fit: Fit, null: Array, *, studentize: bool) -> Array:
+def _shifted_null(replicates: Replicates, null: Array, *, studentize: bool) -> Array:
     if not studentize:
-        return null + (fit.replicates - fit.centre)
-    pivot = Pivot(fit, None, None)
-    return null + pivot.se * pivot.root(fit.replicates, pivot.replicate_errors(2), fit.centre)
+        return null + (replicates.values - replicates.centre)
+    pivot = Pivot(replicates, None, None)
+    return null + pivot.se * pivot.root(
+        replicates.values, pivot.replicate_errors(2), replicates.centre
+    )
 
 
 def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
@@ -80,9 +84,9 @@ def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
     if coefficient not in (names if isinstance(coefficient, str) else range(-size, size)):
         raise ValueError(f"coefficient={coefficient!r} is not among {names}, nor below {size}.")
     j = names.index(coefficient) if isinstance(coefficient, str) else int(coefficient) % size
-    estimate = be.xp.reshape(setup.start.estimate, (-1, size))[:, j]
+    estimate = be.xp.reshape(setup.estimate.value, (-1, size))[:, j]
     layout = replace(layout, shape=(), names=tuple(names[j : j + 1]) or None)
-    return setup._replace(layout=layout, start=replace(setup.start, estimate=estimate)), [j]
+    return setup._replace(layout=layout, estimate=replace(setup.estimate, value=estimate)), [j]
 
 
 def bootstrap_test(
@@ -134,7 +138,7 @@ def bootstrap_test(
     )
     linear = statistic.model is statistic and statistic.model.linear
     sampler = as_sampler(sampler, Wild() if linear and strata is None else Bootknife())
-    if sampler.enumerates:
+    if law_of(sampler).exact:
         raise ValueError(f"sampler {sampler} has resamples of unequal chance. Use result.pvalue().")
     whole = set_up(
         data,
@@ -144,17 +148,23 @@ def bootstrap_test(
         rng=rng,
         n_resamples=optional_number("n_resamples", n_resamples),
         nan_policy=nan_policy,
-        how=running(batch, workers, progress),
+        options=run_options(batch, workers, progress),
     )
     (setup, tested), recipe = _narrowed(whole, coefficient), whole.recipe
     be, xp = recipe.be, recipe.be.xp
     if not (linear and isinstance(sampler, Wild)):
-        studentize = setup.start.has_gradient and "studentized" in sampler.intervals
-        fit = run(whole).fit
-        folded = be.run(null_value, fit) if null is None else setup.layout.folded(be, "null", null)
-        found = be.run(_shifted_null, fit, folded, studentize=studentize)
+        studentize = setup.estimate.has_gradient and "studentized" in suitable_methods(
+            recipe.laws[0]
+        )
+        replicates = run(whole)
+        folded = (
+            be.run(null_value, replicates)
+            if null is None
+            else setup.layout.folded(be, "null", null)
+        )
+        found = be.run(_shifted_null, replicates, folded, studentize=studentize)
         found = be.take(found, be.asarray(tested, be.index), 2)
-        return concluded(setup, "Bootstrap test", alternative, False, setup.start.estimate, found)
+        return concluded(setup, "Bootstrap test", alternative, False, setup.estimate.value, found)
     units = recipe.sample.parts[0].design.n
     exact = sampler.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
     recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
@@ -167,4 +177,4 @@ def bootstrap_test(
         [be.run(_restricted_null, replace(recipe, sampler=s)) for s in samplers], axis=-1
     )
     title = "Restricted wild bootstrap test"
-    return concluded(setup, title, alternative, exact, setup.start.estimate, found)
+    return concluded(setup, title, alternative, exact, setup.estimate.value, found)

@@ -13,7 +13,7 @@ from ..draws._key import Key, key_words
 from ..reading._inputs import Independent
 from ..reading._part import Reading
 from ..reading._read import read_sample
-from ..samplers._base import Sampler, as_sampler
+from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
 
 
@@ -37,7 +37,7 @@ def _drawn(
         found = be.take(be.invert(part.unit_order), found)
         return be.take(found, part.unit_order, 1) if draws.slots == part.rows else found
 
-    loop = Loop(len(span), sample.n_rows, max(sampler.cost, 8))
+    loop = Loop(len(span), sample.n_rows, max(sampler.schedule.scratch, 8))
     return [
         be.map_batches(lambda b, p=p: one(b, p), loop, span.start)  # type: ignore[misc]
         for p in range(len(sample.parts))
@@ -56,15 +56,16 @@ def _draw(
     only: Any,
 ) -> Any:
     sampler = as_sampler(sampler, Bootknife())
-    if sampler.makes_data or getattr(sampler, "length", 1) is None:
-        fix = "Use bk.bootstrap" if sampler.makes_data else "Give a length, as from bk.block_length"
+    law = law_of(sampler)
+    if law.kind == "data" or getattr(sampler, "length", 1) is None:
+        fix = "Use bk.bootstrap" if law.kind == "data" else "Give a length, as from bk.block_length"
         raise ValueError(f"sampler {sampler} needs the data itself. {fix}.")
     be = backend_for(xp, device) if xp is not None else backend_of(rng) if is_jax(rng) else HOST
     blanks = tuple(
         np.zeros(whole_number("n", k, 2), bool) for k in (n if type(n) is tuple else [n])
     )
     data = Independent(blanks) if type(n) is tuple else blanks[0]
-    sample = read_sample(be, data, {"strata": strata}, Reading(ids=sampler.keyed)).sample
+    sample = read_sample(be, data, {"strata": strata}, Reading(ids="chunks" in law.honours)).sample
     sampler.check(sample)
     total = sampler.count(sample, optional_number("n_resamples", n_resamples))
     span = range(total)
@@ -76,7 +77,7 @@ def _draw(
             )
     require_room(len(span), sample.n_rows, "units")
     sample = replace(sample, parts=tuple(part.with_arrays((), ()) for part in sample.parts))
-    words = key_words(be, 0 if sampler.enumerates else rng, be.tracing())
+    words = key_words(be, 0 if law.exact else rng, be.tracing())
     found = be.run(_drawn, sample, words, sampler=sampler, total=total, span=span, indices=indices)
     if device is not None and be.name == "jax":
         found = [be.xp.asarray(x, device=device) for x in found]

@@ -41,7 +41,7 @@ def jackknife(
     given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
     setup = set_up(data, statistic, Ordinary(), given, nan_policy=nan_policy)
     be = setup.recipe.be
-    found = be.run(jackknife_values, setup.recipe, setup.start.estimate, setup.status)
+    found = be.run(jackknife_values, setup.recipe, setup.estimate.value, setup.status)
     result = JackknifeResult(be, setup.layout, *found)
     if be.concrete(result.status) and int(result.status):
         lost = int(be.xp.count_nonzero(~be.xp.isfinite(result.values)))
@@ -77,5 +77,5 @@ def expansion(
     given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
     setup = set_up(data, statistic, Ordinary(), given, nan_policy=nan_policy)
     recipe = setup.recipe
-    found = recipe.be.run(expand, recipe, setup.start.estimate, setup.status)
+    found = recipe.be.run(expand, recipe, setup.estimate.value, setup.status)
     return Expansion(recipe.be, setup.layout, recipe.pinned(), *found)

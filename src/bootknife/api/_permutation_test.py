@@ -5,7 +5,7 @@ from typing import Any
 
 from ..arrays._checks import ALTERNATIVES, choice, optional_number
 from ..design._sample import Sample, Source
-from ..engine._setup import running, set_up
+from ..engine._setup import run_options, set_up
 from ..engine._spans import run_resamples
 from ..reading._frames import as_frame, is_table, library
 from ..reading._inputs import Independent, Paired
@@ -92,8 +92,8 @@ def permutation_test(
         rng=rng,
         n_resamples=optional_number("n_resamples", n_resamples),
         nan_policy=nan_policy,
-        how=running(batch, workers, progress),
-        frames="permuted" if kind == "association" or _same_containers(data) else "rebuilt",
+        options=run_options(batch, workers, progress),
+        permuted="permuted" if kind == "association" or _same_containers(data) else "rebuilt",
     )
     recipe = setup.recipe
     sample, sampler = _KINDS[kind].of(_as_pair(recipe.sample, statistic), setup.strata)
@@ -108,4 +108,4 @@ def permutation_test(
     )
     null = run_resamples(recipe, 0, executor)
     title = f"Permutation test ({kind})"
-    return concluded(setup, title, alternative, sampler.exact, setup.start.estimate, null)
+    return concluded(setup, title, alternative, sampler.exact, setup.estimate.value, null)

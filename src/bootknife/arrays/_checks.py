@@ -120,3 +120,8 @@ def tail_levels(confidence_level: Any, alternative: str) -> tuple[float, ...]:
         "less": (level,),
         "greater": (1 - level,),
     }[choice("alternative", alternative, ALTERNATIVES)]
+
+
+def is_foreign(value: object) -> bool:
+    """Whether its class is the user's own."""
+    return not type(value).__module__.startswith("bootknife.")

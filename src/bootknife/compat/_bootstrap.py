@@ -8,7 +8,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import ALTERNATIVES, choice, warn
 from ..engine._distribution import Distribution
 from ..engine._influence import from_jackknife
-from ..engine._recipe import Recipe, Running
+from ..engine._recipe import Recipe, RunOptions
 from ..engine._setup import set_up
 from ..engine._spans import run_resamples
 from ..reading._inputs import Independent, Paired
@@ -90,7 +90,7 @@ def bootstrap(
     alternative = choice("alternative", alternative, ALTERNATIVES)
     method = choice("method", method, ("percentile", "basic", "bca"))
     count = scipy.whole("n_resamples", n_resamples, 0)
-    how = Running(None if batch is None else scipy.whole("batch", batch, 1), progress=False)
+    how = RunOptions(None if batch is None else scipy.whole("batch", batch, 1), progress=False)
     earlier = getattr(bootstrap_result, "bootstrap_distribution", None)
     if bootstrap_result is not None and earlier is None:
         raise ValueError("bootstrap_result holds no resamples. Pass the result of an earlier call.")
@@ -106,10 +106,10 @@ def bootstrap(
     ours = twin if twin and scipy.finite_reals(be, samples) else Batched(batched)
     columns = tuple(xp.moveaxis(x, -1, 0) for x in samples)
     joined = Paired(columns) if paired or len(columns) == 1 else Independent(columns)
-    options: dict[str, Any] = {"nan_policy": "propagate", "policies": ("propagate",), "how": how}
+    options: dict[str, Any] = {"propagate": True, "options": how}
     seed, observed = scipy.seed(rng, random_state), reduce(*samples)
     setup = set_up(joined, ours, Ordinary(), {}, rng=seed, n_resamples=max(count, 1), **options)
-    be, estimate = setup.recipe.be, xp.reshape(setup.start.estimate, (1, -1))
+    be, estimate = setup.recipe.be, xp.reshape(setup.estimate.value, (1, -1))
     pieces = [run_resamples(setup.recipe, 0, None)] if count else []
     if earlier is not None and 0 not in earlier.shape:
         pieces.insert(0, xp.reshape(be.floats(earlier), (-1, earlier.shape[-1])).T[:, None, :])

@@ -13,7 +13,7 @@ from ..arrays._checks import ALTERNATIVES, choice, within_limit
 from ..arrays._segments import Segments
 from ..draws._arrangements import arranger, count_arrangements
 from ..draws._key import Key, key_words
-from ..intervals._methods import one_or_both
+from ..intervals._pvalue import one_or_both
 from ..stats._resolve import built_in_twin
 from . import _arguments as scipy
 

@@ -57,7 +57,7 @@ class SharedClusters:
     "unit_order",
     "row_order",
     "positions",
-    "block_length",
+    "tuning",
     "shared",
 )
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Part:
     row_order: Array | None = None  # lists each group's rows in the caller's order
     positions: Array | None = None  # of the rows in the caller's data, where a function sees them
     shared: SharedClusters | None = None  # where groups have clusters in common
-    block_length: Array | None = None  # where it was chosen for the statistic
+    tuning: Array | None = None  # what the sampler chose from the statistic, as a block length
     first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from bootknife_backends import Array
 
@@ -11,7 +11,10 @@ from ..design._design import Design
 
 
 class Draws:
-    """A batch of resamples, given as weights, as the units drawn, or as new data.
+    """A batch of resamples: the linear operator W, of shape (batch, units), or else new data.
+
+    Give it the weights, the units drawn or the data. A subclass may instead write `size`, `sums`
+    and `unit_totals`, with which functions of sums never form W, and `count` for the others.
 
     Parameters
     ----------
@@ -90,6 +93,7 @@ class Draws:
         return not self.be.xp.isdtype(self.weights.dtype, "real floating")
 
     def count(self) -> Array:
+        """Form the (batch, units) weights."""
         if self.data is not None:
             return Draws.observed(self.design, self.size).weights
         return self.be.count(self.indices, self.design.n)
@@ -105,8 +109,20 @@ class Draws:
         be = self.be
         if self.slots is not None:
             return be.floats(self.slots.lengths())[None, :]
-        return self.design.groups.products(self.weights, be.full((1, self.design.n), 1.0))[..., 0]
+        return self.sums(be.full((1, self.design.n), 1.0))[..., 0]
 
     def sums(self, features: Array) -> Array:
-        """Σ weight·feature in each group: (k, units) gives (batch, groups, k)."""
+        """W times the features, in each group: (k, units) gives (batch, groups, k)."""
         return self.design.groups.products(self.weights, features)
+
+    def unit_totals(self, values: Array) -> Array:
+        """The transpose of `sums`: (batch, groups, k) gives (k, units)."""
+        be, groups, weights = self.be, self.design.groups, self.be.floats(self.weights)
+        weights = be.xp.where(be.xp.isnan(weights), 0.0, weights)  # of an empty stratum
+        if groups.count == 1:
+            return be.matmul(values[:, 0, :].T, weights)
+        each = be.xp.unstack(values, axis=-1)
+        return be.xp.stack([be.xp.sum(weights * groups.spread(v, 1), axis=0) for v in each])
+
+
+DrawsFunction = Callable[[Sequence[Draws]], Array]  # it gets one batch for each independent sample

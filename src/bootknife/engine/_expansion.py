@@ -6,8 +6,8 @@ from bootknife_backends import Array
 
 from ..stats._base import flat
 from ._derivatives import at_weights, difference_step, quadratic, require_weights
-from ._fit import flagged
 from ._recipe import Recipe
+from ._replicates import flagged
 
 
 def expand(recipe: Recipe, estimate: Array, status: Array) -> tuple[Array, ...]:

@@ -4,17 +4,22 @@ u is a unit's effect on the statistic per unit of its weight, less its stratum's
 papers. Σu² is the statistic's variance.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import Array, pytree
 
 from ..arrays._segments import magnitude
+from ..arrays._types import Function
 from ..design._design import Design
 from ..draws._batch import Draws
-from ..samplers._base import Sampler
+from ..samplers._base import Sampler, law_of
+from ..samplers._law import stratum_sizes
 from ..stats._base import Estimator
 from ._recipe import Recipe
 
@@ -22,18 +27,63 @@ from ._recipe import Recipe
 _JACKKNIFE_UNITS = 1000
 
 
-class Shape(NamedTuple):
-    """Each is (groups, K)."""
+@pytree("acceleration", "degrees_of_freedom", "widening", "values", "shares")
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """What the units' influence values u say about the estimate.
+
+    Attributes
+    ----------
+    acceleration : array of shape (groups, K)
+        Σu³/(6·(Σu²)^1.5), as in Efron (1987). NaN if the statistic fails on the data less a unit.
+    degrees_of_freedom : array of shape (groups, K)
+        Satterthwaite's, over the strata of all samples. n − 1 for one.
+    widening : array of shape (groups, K)
+        The factor that makes the sampler's standard error of a mean s/√n.
+    values : list of arrays of shape (units, K), optional
+        u for each sample. None where only sums of its powers are known.
+    shares : list of arrays of shape (strata, K), optional
+        Each stratum's share of the variance.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.bootstrap([1, 2, 4, 9], "mean", rng=1).resampled.influence().degrees_of_freedom
+    array([[3.]])
+    """
 
     acceleration: Array
-    dof: Array  # Satterthwaite's
-    widening: Array  # c, which undoes a narrow sampler
+    degrees_of_freedom: Array
+    widening: Array
+    values: list[Array] | None = None
+    shares: list[Array] | None = None
+
+    def by_component(self, change: Function) -> Influence:
+        """Its (groups, K) arrays alone, each after `change`."""
+        return Influence(*map(change, (self.acceleration, self.degrees_of_freedom, self.widening)))
 
 
-class Influence(NamedTuple):
-    values: list[Array] | None  # (units, K) for each sample; None after a grouped jackknife
-    variances: list[Array]  # Σu² in each stratum of each sample, on any one scale
-    skew: Array  # Σu³, on the same scale
+class PowerSums(NamedTuple):
+    """Of influence values, on any one scale."""
+
+    squares: list[Array]  # (strata, K) for each sample
+    cubes: Array  # (groups, K), over all samples
+
+
+def influence_from(
+    designs: Sequence[Design], sampler: Sampler, sums: PowerSums, values: list[Array] | None = None
+) -> Influence:
+    xp = designs[0].be.xp
+    variance = sum(d.nesting.sum(v) for d, v in zip(designs, sums.squares, strict=True))
+    acceleration = sums.cubes / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5)
+
+    shares, sizes = _variance_shares(designs, sums.squares), list(map(stratum_sizes, designs))
+    unbiased = weighted_by(designs, shares, [n / (n - 1) for n in sizes])
+    spread = weighted_by(designs, [s * s for s in shares], [n**2 / (n - 1) ** 3 for n in sizes])
+    ratios = zip(sizes, (law_of(sampler, design).variance_ratio for design in designs), strict=True)
+    narrowness = [n / (n - 1) if ratio is None else 1 / ratio + 0 * n for n, ratio in ratios]
+    widening = xp.sqrt(weighted_by(designs, shares, narrowness))
+    return Influence(acceleration, unbiased**2 / spread, widening, values, shares)
 
 
 def from_gradient(estimator: Estimator) -> list[Array]:
@@ -88,7 +138,7 @@ def _grouped(estimator: Estimator, p: int, limit: int) -> Array:
     return used * (xp.sum(used * values, axis=0) / xp.sum(used, axis=0) - values)
 
 
-def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> Influence:
+def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> PowerSums:
     be = designs[0].be
     xp, variances = be.xp, []
     size = magnitude(be, sum(xp.sum(xp.abs(u), axis=0) for u in blocks))
@@ -100,7 +150,7 @@ def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> Influenc
         variances.append(
             design.nesting.spread(xp.sum(z * z, axis=0)) * be.asarray(share, be.float)[:, None]
         )
-    return Influence(None, variances, sum(xp.sum(z**3, axis=0) for z in standard))
+    return PowerSums(variances, sum(xp.sum(z**3, axis=0) for z in standard))
 
 
 def standardised(designs: Sequence[Design], values: Sequence[Array]) -> tuple[list[Array], Array]:
@@ -116,42 +166,43 @@ def standardised(designs: Sequence[Design], values: Sequence[Array]) -> tuple[li
     return [u / d.groups.spread(root) for d, u in pairs], be.xp.where(total == 0, 0.0, root * size)
 
 
-def influence(recipe: Recipe, shape: tuple[int, ...]) -> Influence:
-    """NaN if the user's function cannot take a sample less a unit. `shape` is (groups, K)."""
+def influence_of(recipe: Recipe, shape: tuple[int, ...]) -> Influence:
+    """`shape` is (groups, K)."""
+    be, designs = recipe.be, recipe.designs
     try:
-        return _influence(recipe)
-    except Exception:
+        sums, values = _power_sums(recipe)
+    except Exception:  # the user's function cannot take a sample less a unit
         if not recipe.statistic.user_code:
             raise
-    be, designs = recipe.be, [part.design for part in recipe.sample.parts]
-    variances = [be.full((design.strata.count, shape[1]), be.xp.nan) for design in designs]
-    return Influence(None, variances, be.full(shape, be.xp.nan))
+        squares = [be.full((design.strata.count, shape[1]), be.xp.nan) for design in designs]
+        sums, values = PowerSums(squares, be.full(shape, be.xp.nan)), None
+    return influence_from(designs, recipe.sampler, sums, values)
 
 
-def _influence(recipe: Recipe) -> Influence:
+def _power_sums(recipe: Recipe) -> tuple[PowerSums, list[Array] | None]:
     """By the cheapest accurate way. It never costs more than the bootstrap did."""
-    estimator, designs = recipe.estimator, [part.design for part in recipe.sample.parts]
+    estimator, designs = recipe.estimator, recipe.designs
     most = max(design.groups.longest for design in designs)
     limit = max(recipe.n_resamples // 5, min(recipe.n_resamples, 200), 2 * len(designs))
     limit //= len(designs)
-    # A keyed sampler gives the same interval on partitions, where only the derivative is known.
-    jackknife = estimator.quick_jackknife and most <= _JACKKNIFE_UNITS and not recipe.sampler.keyed
-    if estimator.has_gradient and not jackknife:
+    # A stream's sampler gives the same interval on partitions, where only the derivative is known.
+    streams = "chunks" in recipe.laws[0].honours
+    quick = estimator.quick_jackknife and most <= _JACKKNIFE_UNITS and not streams
+    if estimator.has_gradient and not quick:
         values = from_gradient(estimator)
-    elif jackknife or most <= limit or any(design.tally for design in designs):
+    elif quick or most <= limit or any(design.tally for design in designs):
         values = [from_jackknife(d, estimator.leave_one_out(p)) for p, d in enumerate(designs)]
     else:
-        return _from_blocks(designs, [_grouped(estimator, p, limit) for p in range(len(designs))])
+        blocks = [_grouped(estimator, p, limit) for p in range(len(designs))]
+        return _from_blocks(designs, blocks), None
     pairs = list(zip(designs, standardised(designs, values)[0], strict=True))
-    variances = [design.stratum_sum(z * z) for design, z in pairs]
-    return Influence(values, variances, sum(design.group_sum(z * z * z) for design, z in pairs))
+    squares = [design.stratum_sum(z * z) for design, z in pairs]
+    return PowerSums(squares, sum(design.group_sum(z * z * z) for design, z in pairs)), values
 
 
-def variance_shares(
-    be: Backend, designs: Sequence[Design], variances: Sequence[Array]
-) -> list[Array]:
+def _variance_shares(designs: Sequence[Design], variances: Sequence[Array]) -> list[Array]:
     """Each stratum's share of the variance. Where none can be seen, its share of the size."""
-    xp, pairs = be.xp, list(zip(designs, variances, strict=True))
+    be, xp, pairs = designs[0].be, designs[0].be.xp, list(zip(designs, variances, strict=True))
     if len(designs) == 1 and not designs[0].stratified:
         return [be.full(tuple(variances[0].shape), 1.0)]
     seen = sum(design.nesting.sum(v) for design, v in pairs) > 0
@@ -168,26 +219,4 @@ def weighted_by(
     return sum(
         design.nesting.sum(share * design.be.asarray(value, design.be.float)[:, None])
         for design, share, value in zip(designs, shares, values, strict=True)
-    )
-
-
-def shape_of(designs: Sequence[Design], sampler: Sampler, found: Influence) -> Shape:
-    be, xp = designs[0].be, designs[0].be.xp
-    variance = sum(d.nesting.sum(v) for d, v in zip(designs, found.variances, strict=True))
-    acceleration = found.skew / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5)
-    sizes = [np.maximum(design.observations, 2.0) for design in designs]
-    if len(designs) == 1 and not designs[0].stratified:  # one term is left of the sums below
-        dof, widening = (
-            xp.broadcast_to(be.asarray(x, be.float)[:, None], acceleration.shape)
-            for x in (sizes[0] - 1, sampler.narrowness(sizes[0]) ** 0.5)
-        )
-        return Shape(acceleration, dof, widening)
-    shares = variance_shares(be, designs, found.variances)
-    # Satterthwaite's formula takes the unbiased variances.
-    unbiased = weighted_by(designs, shares, [n / (n - 1) for n in sizes])
-    spread = weighted_by(designs, [s * s for s in shares], [n**2 / (n - 1) ** 3 for n in sizes])
-    return Shape(
-        acceleration,
-        unbiased**2 / spread,
-        xp.sqrt(weighted_by(designs, shares, [sampler.narrowness(n) for n in sizes])),
     )

@@ -10,20 +10,23 @@ draws too are the same on every backend.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Loop
 
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._nested import Nested
+from ..samplers._attributes import ListedLaw
+from ..samplers._bootknife import Bootknife
+from ..samplers._ordinary import Ordinary
 from ._recipe import Recipe
 
 _CHUNK, _CHUNK_UNITS = 100, 1 << 16
 
 
 def require_inner(recipe: Recipe, method: str, instead: str) -> None:
-    if "calibrated" not in recipe.sampler.intervals or any(
-        part.design.tally for part in recipe.sample.parts
-    ):
+    law = recipe.laws[0]
+    listed = isinstance(law, ListedLaw) and "calibrated" in law.methods
+    if (law.omitted is None and not listed) or any(design.tally for design in recipe.designs):
         raise ValueError(
             f"{method} resamples each resample, which needs Ordinary, Bootknife or a balanced "
             f"sampler on data that is not tallied; the sampler is {recipe.sampler}. {instead}."
@@ -35,8 +38,10 @@ def over_chunks(recipe: Recipe, fn: Callable[[list[Draws], Key], Array], inner_t
     key, loop = recipe.key, recipe.loop()
     units = sum(part.design.n for part in recipe.sample.parts)
     chunk = min(max(_CHUNK_UNITS // units, 1), _CHUNK)
-    loop = replace(loop, batch=chunk, total=loop.count * inner_total, paced=False)
-    return recipe.map(lambda outer: fn(outer, key.fold(outer[0].numbers[:1])), loop)
+    loop = replace(
+        loop, batch=chunk, total=loop.count * inner_total, slow=False, run=1, scratch_by_run=False
+    )
+    return recipe.map(lambda outer: fn(list(outer), key.fold(outer[0].numbers[:1])), loop)
 
 
 def over_inner(
@@ -51,7 +56,8 @@ def over_inner(
 
     A third level needs `one_by_one`, which gives each inner resample a key of its own.
     """
-    be, size, sampler = recipe.be, outer[0].size, recipe.sampler.inner()
+    be, size, omitted = recipe.be, outer[0].size, recipe.laws[0].omitted
+    sampler = recipe.sampler.inner() or (Bootknife(omitted) if omitted else Ordinary())
     for draws in outer:
         _ = draws.indices  # found once, and outside any traced loop
     keys = [key.for_sample(p) for p in range(len(outer))]
@@ -65,16 +71,14 @@ def over_inner(
         return be.xp.reshape(found, (c.shape[0], size, *found.shape[1:]))
 
     loop = recipe.loop()
-    shared = loop.cost == 1 and recipe.estimator.sums_only
-    loop = replace(
-        loop,
-        count=count,
-        width=loop.width * size,
-        cost=1 if shared else max(loop.cost, 8),
+    shared = loop.scratch == 1 and recipe.estimator.schedule.sums_only
+    loop = Loop(
+        count,
+        loop.width * size,
+        1 if shared else max(loop.scratch, 8),
         batch=1 if one_by_one else None,
-        least=16 if shared else 1,
-        most=None,
-        total=None,
-        paced=loop.paced and not one_by_one,
+        min_batch=16 if shared else 1,
+        workers=loop.workers,
+        slow=loop.slow and not one_by_one,
     )
     return be.map_batches(batch, loop)

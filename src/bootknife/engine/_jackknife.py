@@ -4,9 +4,9 @@ from bootknife_backends import Array
 
 from ..draws._batch import Draws
 from ..stats._base import Estimator, flat
-from ._fit import flagged
-from ._influence import Influence, shape_of, standardised
+from ._influence import PowerSums, influence_from, standardised
 from ._recipe import Recipe
+from ._replicates import flagged
 
 
 def _by_swaps(estimator: Estimator, p: int, estimate: Array) -> Array:
@@ -53,7 +53,7 @@ def jackknife_values(recipe: Recipe, estimate: Array, status: Array) -> tuple[Ar
     standard, error = standardised(designs, influence)
     shrink = [d.by_stratum(1 - 1 / d.observations)[:, None] for d in designs]
     squares = [d.stratum_sum(c * z * z) for d, c, z in zip(designs, shrink, standard, strict=True)]
-    dof = shape_of(designs, recipe.sampler, Influence(None, squares, 0 * error)).dof
+    dof = influence_from(designs, recipe.sampler, PowerSums(squares, 0 * error)).degrees_of_freedom
     summary = be.xp.stack([bias, error, dof])
     by_unit = be.xp.stack([sample.in_callers_order(x) for x in (values, pseudovalues)])
     estimate, by_unit, flags = flagged(be, estimate, by_unit, status)

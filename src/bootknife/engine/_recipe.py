@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +11,13 @@ from typing import Any
 
 from bootknife_backends import Array, Backend, Loop, pytree
 
+from ..design._design import Design
 from ..design._sample import Sample
-from ..draws._batch import Draws
+from ..draws._batch import Draws, DrawsFunction
 from ..draws._key import Key
-from ..samplers._base import Plan, Sampler
+from ..draws._schedule import Schedule
+from ..samplers._base import Plan, Sampler, law_of
+from ..samplers._law import Law
 from ..stats._base import Estimator, Statistic
 from ..stats._pinned import pinned
 from ._progress import progress_bar
@@ -30,7 +34,7 @@ class FieldsOnly:
 
 
 @dataclass(frozen=True)
-class Running:
+class RunOptions:
     """How a job runs. None of it changes the resamples."""
 
     batch: int | None = None
@@ -46,7 +50,7 @@ class Recipe(FieldsOnly):
     statistic: Statistic
     sampler: Sampler
     n_resamples: int
-    running: Running = Running()
+    options: RunOptions = RunOptions()
     version: str = ""  # of the user's code, so that no compiled copy of an older one is used
 
     @property
@@ -78,23 +82,44 @@ class Recipe(FieldsOnly):
         parts = tuple(replace(part, shared=None) for part in self.sample.parts)
         return replace(self, sample=replace(self.sample, parts=parts))
 
-    def loop(self, cost: int = 1, count: int | None = None) -> Loop:
-        estimator, running, total = self.estimator, self.running, self.n_resamples
-        user_code = self.statistic.user_code or self.sampler.user_code
+    @cached_property
+    def designs(self) -> tuple[Design, ...]:
+        return tuple(part.design for part in self.sample.parts)
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        return [law_of(self.sampler, design) for design in self.designs]
+
+    @cached_property
+    def run(self) -> int:
+        """How many resamples in a row are made from one random draw of each sample."""
+        return math.lcm(*(law.run for law in self.laws))
+
+    def loop(self, schedule: Schedule | None = None, count: int | None = None) -> Loop:
+        """A pass over the resamples, by default one that evaluates the statistic."""
+        schedule, sampler = schedule or self.estimator.schedule, self.sampler
+        options, total = self.options, self.n_resamples
+        user_code = self.statistic.user_code or sampler.user_code
         return Loop(
             count or total,
             self.sample.n_rows,
-            max(cost, estimator.cost, self.sampler.cost),
-            running.batch,
-            estimator.least if cost == 1 else 1,
-            most=-(-total // _SHARES) if user_code and not estimator.paced else None,
+            max(schedule.scratch, sampler.schedule.scratch),
+            options.batch,
+            schedule.min_batch,
+            max_batch=-(-total // _SHARES) if user_code and not schedule.slow else None,
             total=total,
-            workers=running.workers or (1 if estimator.serial or self.sampler.user_code else None),
-            paced=estimator.paced,
-            kernel=self.sampler.kernel,
+            workers=options.workers or (1 if schedule.serial or sampler.user_code else None),
+            slow=schedule.slow,
+            kernel=sampler.schedule.kernel,
+            run=self.run,
+            scratch_by_run=self.run > 1 and schedule.sums_only and self._sums_without_weights,
         )
 
-    def body(self, fn: Callable[[list[Draws]], Array]) -> Callable[[Array], Array]:
+    @cached_property
+    def _sums_without_weights(self) -> bool:
+        return all(type(draws).sums is not Draws.sums for draws in self.plan(self.be.arange(1)))
+
+    def body(self, fn: DrawsFunction) -> Callable[[Array], Array]:
         plan = self.plan
 
         def batch(b: Array) -> Array:
@@ -105,36 +130,20 @@ class Recipe(FieldsOnly):
 
         return batch
 
-    def map(self, fn: Callable[[list[Draws]], Array], loop: Loop, start: Any = 0) -> Array:
+    def map(self, fn: DrawsFunction, loop: Loop, start: Any = 0) -> Array:
         """Join fn(draws) over the loop's batches."""
         # Compiled loops cannot report, and a tiny job of our own code is over at once.
-        brief = loop.count * loop.width < _BRIEF and not (self.running.progress or loop.workers)
+        brief = loop.count * loop.width < _BRIEF and not (self.options.progress or loop.workers)
         if self.be.compiles or (brief and loop.total == loop.count):
             return self.be.map_batches(self.body(fn), loop, start)
-        with progress_bar(loop.count, self.running.progress) as tick:
+        with progress_bar(loop.count, self.options.progress) as tick:
             return self.be.map_batches(self.body(fn), replace(loop, tick=tick), start)
 
-    def sum(self, fn: Callable[[list[Draws]], Array], cost: int = 8) -> Array:
+    def sum(self, fn: DrawsFunction, schedule: Schedule) -> Array:
         """Add fn(draws) over all batches."""
-        return self.be.sum_batches(self.body(fn), self.loop(cost))
+        return self.be.sum_batches(self.body(fn), self.loop(schedule))
 
 
-def replicates(recipe: Recipe, start: Any, *, count: int) -> Array:
+def resampled_values(recipe: Recipe, start: Any, *, count: int) -> Array:
     """The statistic on `count` resamples from number `start` on: (count, groups, K)."""
     return recipe.map(recipe.estimator.evaluate, recipe.loop(count=count), start)
-
-
-@pytree("estimate")
-@dataclass(frozen=True, eq=False)
-class Start:
-    """The estimate, and what binding the statistic has shown."""
-
-    estimate: Array
-    names: tuple[str, ...] | None
-    remedy: str
-    has_gradient: bool
-
-
-def start(recipe: Recipe) -> Start:
-    estimator = recipe.estimator
-    return Start(estimator.estimate(), estimator.names, estimator.remedy, estimator.has_gradient)

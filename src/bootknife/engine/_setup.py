@@ -1,40 +1,42 @@
 """From a caller's arguments to a checked `Recipe`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
-from ..arrays._checks import Status, choice, optional_number, require, require_room, warn
+from ..arrays._checks import choice, is_foreign, optional_number, require_room, warn
+from ..arrays._types import Data, PerRow, Seed
 from ..design._sample import Part, Sample
 from ..draws._key import key_words
 from ..reading._part import Reading
 from ..reading._read import NAN_POLICIES, Loaded, find_backend, read_sample
-from ..samplers._base import Sampler
-from ..samplers._blocks import Blocks
+from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
-from ..stats._base import Statistic, flat
+from ..stats._base import Statistic, innermost
 from ..stats._pinned import arrays_read
-from ..stats._resolve import as_statistic
-from ..stats._returned import MIXED
+from ..stats._resolve import StatisticLike, as_statistic
+from ._estimate import Estimate, check_estimate
 from ._layout import Layout
-from ._recipe import Recipe, Running, Start, replicates, start
+from ._recipe import Recipe, RunOptions, resampled_values
 
 
 class Setup(NamedTuple):
     recipe: Recipe
-    start: Start
+    estimate: Estimate
     status: Array
     layout: Layout
-    strata: list[list[Any] | None]
+    strata: list[list[Hashable] | None]  # their labels, for each sample
 
 
-def running(batch: Any, workers: Any, progress: Any) -> Running:
+def run_options(batch: Any, workers: Any, progress: Any) -> RunOptions:
     if progress not in (None, True, False):
         raise TypeError(f"progress={progress!r} must be True, False or None.")
-    return Running(optional_number("batch", batch), optional_number("workers", workers), progress)
+    return RunOptions(
+        optional_number("batch", batch), optional_number("workers", workers), progress
+    )
 
 
 def prepared(statistic: Statistic, parts: Sequence[Part]) -> tuple[Part, ...]:
@@ -48,34 +50,45 @@ def prepared(statistic: Statistic, parts: Sequence[Part]) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def load(
-    be: Backend, data: Any, statistic: Statistic, given: dict[str, Any], how: Reading
-) -> tuple[Loaded, Statistic]:
-    loaded = read_sample(be, data, given, how)
-    sample = Sample(
-        prepared(statistic, loaded.sample.parts), loaded.sample.groups, model=statistic.model
-    )
+def _resolved(checked: Loaded, statistic: Statistic) -> tuple[Loaded, Statistic]:
+    parts, groups = prepared(statistic, checked.sample.parts), checked.sample.groups
+    sample = Sample(parts, groups, model=statistic.model)
     statistic, status = statistic.resolve(sample)
-    return loaded._replace(sample=sample, status=loaded.status | status), statistic
+    return checked._replace(sample=sample, status=checked.status | status), statistic
 
 
-def _shared_by(sampler: Sampler, sample: Sample) -> Sample:
-    if all(part.shared is None or sampler.shares(part.shared.complete) for part in sample.parts):
-        return sample
+def _shared_if_possible(recipe: Recipe) -> Recipe:
+    pairs = zip(recipe.sample.parts, recipe.laws, strict=True)
+    if all(part.shared is None or law.can_share(part.shared.complete) for part, law in pairs):
+        return recipe
     warn(
-        f"Groups of by share clusters, but sampler {sampler} draws each of these groups alone. "
-        "Each one's own figures hold, but a comparison of their replicates does not. Use the "
-        "default sampler."
+        f"Groups of by share clusters, but sampler {recipe.sampler} draws each of these groups "
+        "alone. Each one's own figures hold, but a comparison of their replicates does not. Use "
+        "the default sampler."
     )
-    return replace(sample, parts=tuple(replace(part, shared=None) for part in sample.parts))
+    return recipe.apart()
 
 
-def _block_lengths(recipe: Recipe) -> list[Array]:
-    return recipe.sampler.block_lengths(recipe.estimator)  # type: ignore[attr-defined]
+def _tuning(recipe: Recipe) -> list[Array] | None:
+    return recipe.sampler.tuning(recipe.estimator)
 
 
-def _probe(recipe: Recipe) -> tuple[Start, Array]:
-    return start(recipe), replicates(recipe, 0, count=1)
+def _tuned(recipe: Recipe) -> Recipe:
+    if type(recipe.sampler).tuning is Sampler.tuning or not (
+        found := recipe.be.run(_tuning, recipe)
+    ):
+        return recipe
+    pairs = zip(recipe.sample.parts, found, strict=True)
+    parts = tuple(replace(part, tuning=tuning) for part, tuning in pairs)
+    return replace(recipe, sample=replace(recipe.sample, parts=parts))
+
+
+def _estimate(recipe: Recipe) -> Estimate:
+    return Estimate.of(recipe.estimator)
+
+
+def _probe(recipe: Recipe) -> tuple[Estimate, Array]:
+    return _estimate(recipe), resampled_values(recipe, 0, count=1)
 
 
 def _try_user_code(recipe: Recipe) -> Array:
@@ -84,10 +97,15 @@ def _try_user_code(recipe: Recipe) -> Array:
     return recipe.be.asarray(recipe.estimator.check(plan))
 
 
-def _is_foreign(value: Any) -> bool:
-    """Whether a statistic or sampler is, or holds, a subclass of the user's."""
-    ours = type(value).__module__.startswith("bootknife.")
-    return not ours or (hasattr(value, "of") and _is_foreign(value.of))
+def _warn_of_weights(statistic: Statistic, sample: Sample) -> None:
+    """A statistic with an estimator of the user's applies sampling weights itself, or does not."""
+    inner = innermost(statistic)
+    own = not type(inner).bind.__module__.startswith("bootknife.")
+    if own and "weights" not in inner.honours and any(p.weights is not None for p in sample.parts):
+        warn(
+            f"statistic {inner} is given weights, but has not said that it honours them, so the "
+            'result may be wrong. If its estimator does, set honours = frozenset({"weights"}).'
+        )
 
 
 def _compilable(
@@ -96,7 +114,9 @@ def _compilable(
     """The recipe with the present version of the user's code, or one that is not compiled."""
     recipe, loaded = build(be)
     statistic, sampler = recipe.statistic, recipe.sampler
-    if not be.compiles or not any(x.user_code or _is_foreign(x) for x in (statistic, sampler)):
+    if not be.compiles or not any(
+        x.user_code or is_foreign(x) for x in (statistic, innermost(statistic), sampler)
+    ):
         return recipe, loaded
     be.notice(arrays_read((statistic, sampler)))
     if (version := be.fingerprint(_probe, recipe)) is not None:
@@ -112,76 +132,62 @@ def _compilable(
 
 
 def set_up(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     sampler: Sampler,
-    given: dict[str, Any],
+    given: dict[str, PerRow],
     *,
-    rng: Any = 0,
+    rng: Seed = 0,
     n_resamples: int | None = None,
     nan_policy: str = "raise",
-    how: Running = Running(),  # noqa: B008 (it is frozen)
-    policies: tuple[str, ...] = NAN_POLICIES,
-    frames: str | None = None,
+    propagate: bool = False,
+    options: RunOptions = RunOptions(),  # noqa: B008 (it is frozen)
+    permuted: str | None = None,
     together: bool = False,
 ) -> Setup:
-    """`frames` is the form in which a plain function gets them: see `read_column`."""
+    """`propagate` lets gaps through, and checks no estimate, as SciPy does.
+
+    For a permutation test, `permuted` is the form in which a plain function gets frames: see
+    `read_column`. `together` draws a cluster once for all the groups that hold it.
+    """
     register_pytrees()
-    statistic = as_statistic(statistic)
-    frames = frames or ("rebuilt" if sampler.makes_data else "frame")
+    statistic, law = as_statistic(statistic), law_of(sampler)
+    frames = permuted or ("rebuilt" if law.kind == "data" else "frame")
     reading = Reading(
         frames if statistic.form == "frame" else statistic.form,
-        choice("nan_policy", nan_policy, policies),
-        ids=sampler.keyed,
-        varies=not sampler.permutes,
-        rows=statistic.takes_rows and not sampler.makes_data,
-        together=together and not sampler.keyed,
+        "propagate" if propagate else choice("nan_policy", nan_policy, NAN_POLICIES),
+        ids="chunks" in law.honours,
+        varies=permuted is None,
+        rows=statistic.takes_rows and law.kind != "data",
+        together=together,
     )
-    be = find_backend(data, given, rng)
 
     def build(be: Backend) -> tuple[Recipe, Loaded]:
-        loaded, resolved = load(be, data, statistic, given, reading)
-        sample = loaded.sample
+        checked, resolved = _resolved(read_sample(be, data, given, reading), statistic)
+        sample = checked.sample
         count = sampler.count(sample, n_resamples)
-        loaded = loaded._replace(status=loaded.status | sampler.check(sample))
-        words = key_words(be, 0 if sampler.enumerates else rng, sample.traced)
-        return Recipe(_shared_by(sampler, sample), words, resolved, sampler, count, how), loaded
+        checked = checked._replace(status=checked.status | sampler.check(sample))
+        words = key_words(be, 0 if law.exact else rng, sample.traced)
+        recipe = Recipe(sample, words, resolved, sampler, count, options)
+        return _shared_if_possible(recipe), checked
 
-    recipe, loaded = _compilable(build, be)
-    be, sample = recipe.be, recipe.sample
-    if isinstance(sampler, Blocks) and sampler.length is None:
-        lengths = zip(sample.parts, be.run(_block_lengths, recipe), strict=True)
-        parts = tuple(replace(part, block_length=length) for part, length in lengths)
-        recipe = replace(recipe, sample=replace(sample, parts=parts))
-    found, status = be.run(start, recipe), loaded.status
-    require_room(recipe.n_resamples, math.prod(found.estimate.shape), "values")
+    recipe, checked = _compilable(build, find_backend(data, given, rng))
+    _warn_of_weights(statistic, recipe.sample)
+    recipe = _tuned(recipe)
+    be, sample, status = recipe.be, recipe.sample, checked.status
+    estimate = be.run(_estimate, recipe)
+    require_room(recipe.n_resamples, math.prod(estimate.value.shape), "values")
     layout = Layout(
         str(statistic),
-        tuple(found.estimate.shape[1:]),
-        found.names,
+        tuple(estimate.value.shape[1:]),
+        estimate.names,
         sample.groups,
-        tuple(int(part.design.observations.sum()) for part in sample.parts),
+        tuple(int(design.observations.sum()) for design in recipe.designs),
         "clusters" if any(part.clustered for part in sample.parts) else "observations",
-        loaded.n_omitted,
-        loaded.library,
+        checked.n_omitted,
+        checked.library,
     )
-    if nan_policy != "propagate":
-        status = status | check_estimate(be, found.estimate, layout)
-        if statistic.user_code:
-            status = status | require(
-                be, ~be.run(_try_user_code, recipe), Status.MIXED_RESAMPLES, MIXED
-            )
-    return Setup(recipe, found, status, layout, loaded.strata)
-
-
-def check_estimate(be: Backend, estimate: Array, layout: Layout) -> Array:
-    xp = be.xp
-    finite = xp.isfinite(flat(be, estimate, 1))
-    message = (
-        f"statistic {layout.title} is not finite on the data itself. Look for a constant column, "
-        "a zero divisor, a missing class or a perfectly separated fit."
-    )
-    status = require(be, xp.any(finite), Status.UNDEFINED_ESTIMATE, message)
-    if be.concrete(finite) and not xp.all(finite):
-        warn(message + layout.where(be, ~finite))
-    return status
+    if not propagate:
+        mixes = be.run(_try_user_code, recipe) if statistic.user_code else None
+        status = status | check_estimate(be, estimate, layout, mixes)
+    return Setup(recipe, estimate, status, layout, checked.strata)

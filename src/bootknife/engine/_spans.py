@@ -10,7 +10,7 @@ import cloudpickle
 from bootknife_backends import Array
 
 from ._progress import progress_bar
-from ._recipe import Recipe, Running, replicates
+from ._recipe import Recipe, RunOptions, resampled_values
 
 _SPAN_DRAWS = 1 << 27  # in one compiled call, which Ctrl-C cannot stop
 _TASKS_PER_WORKER = 8
@@ -20,7 +20,7 @@ def run_resamples(recipe: Recipe, first: int, executor: Any) -> Array:
     """The replicates from number `first` on."""
     be, count = recipe.be, recipe.n_resamples - first
     if hasattr(executor, "axis_names"):
-        return be.over_mesh(executor, replicates, recipe, first, count)
+        return be.over_mesh(executor, resampled_values, recipe, first, count)
     concrete = not recipe.sample.traced and be.concrete(recipe.words)
     if executor is not None:
         if not hasattr(executor, "submit") or not concrete:
@@ -31,11 +31,11 @@ def run_resamples(recipe: Recipe, first: int, executor: Any) -> Array:
         return _on_workers(recipe, first, executor)
     spans = -(-count * recipe.sample.n_rows // _SPAN_DRAWS) if be.compiles and concrete else 1
     if spans == 1:
-        return be.run(replicates, recipe, first, count=count)
+        return be.run(resampled_values, recipe, first, count=count)
     size, pieces = -(-count // spans), []
-    with progress_bar(count, recipe.running.progress) as tick:
+    with progress_bar(count, recipe.options.progress) as tick:
         for begin in range(first, recipe.n_resamples, size):
-            pieces.append(be.wait(be.run(replicates, recipe, begin, count=size)))
+            pieces.append(be.wait(be.run(resampled_values, recipe, begin, count=size)))
             if tick:
                 tick(min(size, recipe.n_resamples - begin))
     return be.xp.concat(pieces)[:count, ...]
@@ -47,18 +47,18 @@ def _unpack(packed: bytes) -> Recipe:
 
 def _work(job: Recipe | bytes, begin: int, count: int) -> Array:
     recipe = _unpack(job) if isinstance(job, bytes) else job
-    return recipe.be.run(replicates, recipe, begin, count=count)
+    return recipe.be.run(resampled_values, recipe, begin, count=count)
 
 
 def _on_workers(recipe: Recipe, first: int, executor: Any) -> Array:
     be, loop = recipe.be, recipe.loop()
-    alone = replace(recipe, running=Running(recipe.running.batch, 1, False))
+    alone = replace(recipe, options=RunOptions(recipe.options.batch, 1, False))
     is_client = hasattr(executor, "scatter")
     job: Any = alone
     if is_client:
         workers = max(len(executor.nthreads()), 1) * max(executor.nthreads().values(), default=1)
     else:
-        workers = recipe.running.workers or getattr(executor, "_max_workers", os.cpu_count() or 1)
+        workers = recipe.options.workers or getattr(executor, "_max_workers", os.cpu_count() or 1)
     tasks, options = workers * _TASKS_PER_WORKER, {"pure": False} if is_client else {}
     if not isinstance(executor, concurrent.futures.ThreadPoolExecutor):
         job = cloudpickle.dumps(alone)
@@ -68,12 +68,12 @@ def _on_workers(recipe: Recipe, first: int, executor: Any) -> Array:
         else:
             tasks = workers  # a plain executor sends the data with every task
     # Whole batches keep every product's shape, and so its rounding, as in a serial run.
-    step = 1 if loop.paced else be.batch_size(loop)
+    step = 1 if loop.slow else be.batch_size(loop)
     size = step * -(-(recipe.n_resamples - first) // (step * tasks))
     spans = [(b, min(size, recipe.n_resamples - b)) for b in range(first, recipe.n_resamples, size)]
     futures, pieces = [executor.submit(_work, job, *span, **options) for span in spans], []
     try:
-        with progress_bar(recipe.n_resamples - first, recipe.running.progress) as tick:
+        with progress_bar(recipe.n_resamples - first, recipe.options.progress) as tick:
             for future, (_, count) in zip(futures, spans, strict=True):
                 pieces.append(future.result())
                 if tick:

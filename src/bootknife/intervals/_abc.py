@@ -1,11 +1,15 @@
 """DiCiccio and Efron's (1992) ABC interval, in the form of R's boot. It draws no resamples."""
 
+from dataclasses import dataclass
+
 from bootknife_backends import Array
 
 from ..engine._derivatives import at_own_weights, quadratic, require_weights
-from ..engine._fit import Fit
 from ..engine._influence import standardised
-from ._base import Rule
+from ..engine._replicates import Replicates
+from ..samplers._law import Law
+from ..stats._base import Estimator
+from ._base import Bounds, IntervalMethod, how_many
 
 _STEP = 0.02  # standard errors
 _BEYOND = (
@@ -14,13 +18,39 @@ _BEYOND = (
 )
 
 
-class ABC(Rule):
-    random = False
+@dataclass(frozen=True)
+class ABC(IntervalMethod):
+    """An approximation to BCa from the statistic's derivatives, with no Monte Carlo error.
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit)
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap(range(20), "mean", n_resamples=999, rng=1)
+    >>> bool(result.interval(bk.intervals.ABC()).high > 12)
+    True
+    """
+
+    name = "abc"
+
+    def unsuitable(self, law: Law) -> str | None:
+        return None if law.reweights else "it approximates full-size resamples of independent rows"
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        be, path = replicates.be, _Path(replicates.data('method="abc"').estimator)
+        return Bounds(
+            lambda p: path.endpoint(p)[0],
+            lambda p: be.full((replicates.values.shape[0], p.shape[0], *path.shift.shape), 0.0),
+            lambda p: {_BEYOND: how_many(be.xp, path.endpoint(p)[1])},
+            random=False,
+        )
+
+
+class _Path:
+    """The least favourable direction through the data's weights."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.be = estimator, estimator.be
         be, xp = self.be, self.be.xp
-        self.estimator = estimator = fit.data('method="abc"').estimator
         require_weights(estimator, 'method="abc"', smooth=True)
         self.designs = [part.design for part in estimator.sample.parts]
         u, _, _, bias = quadratic(estimator)
@@ -39,7 +69,7 @@ class ABC(Rule):
         ]
         return at_own_weights(self.estimator, weights)
 
-    def _endpoint(self, p: Array) -> tuple[Array, Array]:
+    def endpoint(self, p: Array) -> tuple[Array, Array]:
         """T(1/n + δ·w/(1 − aw)²), and where that could not be had."""
         be, xp = self.be, self.be.xp
         w = self.shift + be.ndtri(p)
@@ -55,12 +85,3 @@ class ABC(Rule):
         lost = xp.isnan(found) & xp.isfinite(distance)
         usable = be.iterate(retreat, (distance, found), lambda s: lost & xp.isnan(s[1]), 60)[1]
         return xp.where(lost, usable, found), turned | lost
-
-    def bound(self, p: Array) -> Array:
-        return self._endpoint(p)[0]
-
-    def noise(self, p: Array) -> Array:
-        return self.be.full((self.fit.replicates.shape[0], p.shape[0], *self.shift.shape), 0.0)
-
-    def notes(self, p: Array) -> dict[str, Array]:
-        return {_BEYOND: self.how_many(self._endpoint(p)[1])}

@@ -1,8 +1,13 @@
 """The interface of an interval method."""
 
-from bootknife_backends import Array
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from ..engine._fit import Fit
+from bootknife_backends import Array, Namespace
+
+from ..arrays._types import Function
+from ..engine._replicates import Replicates
+from ..samplers._law import Law
 
 TOO_FEW = (
     "An endpoint lies beyond the most extreme replicate, which was used instead, so the interval "
@@ -11,36 +16,83 @@ TOO_FEW = (
 )
 
 
-class Rule:
-    """A confidence distribution. The constructor takes the method's options and does the work.
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """A confidence distribution. Its functions take levels `p` that broadcast to (L, groups, K).
 
-    Levels `p` broadcast against (L, groups, K).
+    Attributes
+    ----------
+    at : callable
+        The upper confidence bound at level `p`, which is the lower bound at 1 − p. It must not fall
+        as `p` rises. Intervals read it, and p-values invert it.
+    noise : callable, optional
+        Each replicate's effect on the bound, times B, of shape (B, L, groups, K). Without it, the
+        Monte Carlo error is found by fitting the method to sections of the replicates.
+    warnings : callable, optional
+        A dict from messages to (groups, K) numbers. A message is given where its number is above
+        0, and is formatted with the largest.
+    random : bool
+        Whether it rests on the replicates, so that no tail's p-value is below 1/(B + 1).
+
+    Examples
+    --------
+    See `IntervalMethod`.
     """
 
-    random = True  # it rests on the replicates
-    local = False  # it reads only a component's own replicates and shape
+    at: Function
+    noise: Function | None = None
+    warnings: Callable[[Array], dict[str, Array]] | None = None
+    random: bool = True
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.be = fit, fit.be
 
-    def bound(self, p: Array) -> Array:
-        """The upper confidence bound at level `p`. A lower bound at 1 − p is the same."""
+class IntervalMethod:
+    """How replicates become an interval. Subclass it as a frozen dataclass, and write `fit`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> from bootknife.extend import Bounds, IntervalMethod
+    >>> class Plain(IntervalMethod):
+    ...     def fit(self, replicates):
+    ...         return Bounds(replicates.distribution.quantile)
+    >>> result = bk.bootstrap(range(20), "mean", rng=1)
+    >>> result.interval(Plain()) == result.interval("percentile")
+    True
+    """
+
+    componentwise = False  # it reads only each component's own values, and `influence`
+
+    @property
+    def name(self) -> str:
+        """For the summary."""
+        return type(self).__name__
+
+    def unsuitable(self, law: Law) -> str | None:
+        """Why it would be wrong for resamples of this law, if it would."""
+        return None
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        """Do the work that all confidence levels share."""
         raise NotImplementedError
 
-    def noise(self, p: Array) -> Array:
-        """Each replicate's effect on the bound, times B: (B, L, groups, K)."""
-        raise NotImplementedError
 
-    def notes(self, p: Array) -> dict[str, Array]:
-        """Warnings, each with (groups, K) numbers: above 0 where it applies, and for its text."""
-        return {}
+def unlike_the_sample(law: Law) -> str | None:
+    """Why a resample is not to the sample as that is to the population, to second order."""
+    if law.kind == "subsample":
+        return "a smaller resample has another bias and skewness than the sample"
+    if law.reweights and law.third_cumulant != 1:
+        return "it needs weights whose third cumulant is 1, as that of draws with replacement is"
+    return None
 
-    def slope(self, p: Array) -> Array:
-        """The derivative of the bound in the normal score of `p`."""
-        be, z = self.be, self.be.ndtri(p)
-        return (self.bound(be.ndtr(z + 0.2)) - self.bound(be.ndtr(z - 0.2))) / 0.4
 
-    def how_many(self, flags: Array) -> Array:
-        """For each component, how many of (..., groups, K) flags are set."""
-        xp = self.be.xp
-        return xp.count_nonzero(xp.reshape(flags, (-1, *flags.shape[-2:])), axis=0)
+def dependent_rows(law: Law) -> str | None:
+    return "it assumes independent rows" if law.kind == "blocks" else None
+
+
+def new_values(law: Law) -> str | None:
+    return "it assumes resamples of the observed rows" if law.kind == "data" else None
+
+
+def how_many(xp: Namespace, flags: Array) -> Array:
+    """For each component, how many of (..., groups, K) flags are set."""
+    return xp.count_nonzero(xp.reshape(flags, (-1, *flags.shape[-2:])), axis=0)

@@ -1,50 +1,51 @@
 """Improved and iterated estimates of bias."""
 
+import itertools
+from collections.abc import Sequence
+
 from bootknife_backends import Array
 
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..draws._schedule import Schedule
 from ..engine._derivatives import at_own_weights, require_weights
 from ..engine._distribution import Distribution
-from ..engine._fit import Fit
 from ..engine._inner import over_chunks, over_inner, require_inner
+from ..engine._replicates import Replicates
 
 
-def improved_bias(fit: Fit) -> Array:
+def improved_bias(replicates: Replicates) -> Array:
     """mean θ* − T(mean P): Efron and Tibshirani (1993), section 10.4."""
-    be, xp, recipe = fit.be, fit.be.xp, fit.data("improved_bias()")
+    xp, recipe = replicates.be.xp, replicates.data("improved_bias()")
     require_weights(recipe.estimator, "improved_bias()")
-    designs = [part.design for part in recipe.sample.parts]
-    if fit.sampler.makes_data or fit.sampler.excess(designs[0]) is not None:
+    if not replicates.law.reweights and replicates.law.kind != "blocks":
         raise ValueError(
             f"improved_bias() needs full-size resamples of the observed rows, which sampler "
-            f"{fit.sampler} does not draw. Use result.bias."
+            f"{replicates.sampler} does not draw. Use result.bias."
         )
-    masses = fit.masses()
+    masses = replicates.masses()
+    masses = xp.where(xp.isnan(masses), 0.0, masses)
 
-    def mean_weights(draws: list[Draws]) -> Array:
-        mass = fit.of_batch(masses, draws)
-        terms = (be.floats(d.weights)[..., None] * d.design.groups.spread(mass, 1) for d in draws)
-        return xp.concat([xp.sum(xp.where(xp.isnan(t), 0.0, t), axis=0) for t in terms])
+    def mean_weights(draws: Sequence[Draws]) -> Array:
+        return xp.concat([each.unit_totals(replicates.of_batch(masses, draws)).T for each in draws])
 
-    total, weights = recipe.sum(mean_weights, 4 + 3 * masses.shape[-1]), []
-    for design in designs:
-        weights.append(total[None, : design.n, :])
-        total = total[design.n :, :] if design.n < total.shape[0] else total
-    return fit.distribution.mean_less(at_own_weights(recipe.estimator, weights)[0, ...])
+    total = recipe.sum(mean_weights, Schedule(4, sums_only=True))
+    ends = itertools.accumulate((design.n for design in recipe.designs), initial=0)
+    weights = [total[None, first:stop, :] for first, stop in itertools.pairwise(ends)]
+    return replicates.distribution.mean_less(at_own_weights(recipe.estimator, weights)[0, ...])
 
 
-def iterated_bias(fit: Fit, *, n_inner: int) -> Array:
+def iterated_bias(replicates: Replicates, *, n_inner: int) -> Array:
     """The bias, less the bias of that estimate as the double bootstrap sees it."""
-    fit = fit.apart
-    be, xp, recipe = fit.be, fit.be.xp, fit.data("iterated_bias()")
+    replicates = replicates.apart
+    be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("iterated_bias()")
     require_inner(recipe, "iterated_bias()", "Use result.bias")
 
     def inner_bias(outer: list[Draws], key: Key) -> Array:
         values = over_inner(recipe, outer, key, n_inner, lambda d, _: recipe.estimator.evaluate(d))
-        moves = values - fit.of_batch(fit.replicates, outer)
+        moves = values - replicates.of_batch(replicates.values, outer)
         finite = xp.isfinite(moves)
         return xp.sum(xp.where(finite, moves, 0.0), axis=0) / xp.sum(be.floats(finite), axis=0)
 
     second = Distribution(be, over_chunks(recipe, inner_bias, n_inner)).mean_less(0.0)
-    return 2 * fit.distribution.mean_less(fit.estimate) - second
+    return 2 * replicates.distribution.mean_less(replicates.estimate) - second

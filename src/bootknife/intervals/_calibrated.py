@@ -1,6 +1,6 @@
 """Beran's (1987) prepivoting, by the double bootstrap."""
 
-from typing import Any
+from dataclasses import dataclass
 
 from bootknife_backends import Array
 
@@ -8,10 +8,12 @@ from ..arrays._checks import choice, whole_number
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..engine._distribution import Distribution
-from ..engine._fit import Fit
 from ..engine._inner import over_chunks, over_inner, require_inner
-from ._base import TOO_FEW, Rule
-from ._pivot import ZERO_ERRORS, Pivot
+from ..engine._replicates import Replicates
+from ..samplers._law import Law
+from ..stats._resolve import StatisticLike
+from ._base import TOO_FEW, Bounds, IntervalMethod
+from ._pivot import ZERO_ERRORS, Pivot, Transform
 
 _MOST_INNER = 10**8
 _BEYOND = (
@@ -20,42 +22,68 @@ _BEYOND = (
 )
 
 
-class Calibrated(Rule):
-    """Read the roots at the level that the double bootstrap finds to cover, each tail apart.
+@dataclass(frozen=True)
+class Calibrated(IntervalMethod):
+    """A root's quantile, at the level that the double bootstrap finds to cover, each tail apart.
 
-    For outer resample b, u_b is the share of its inner roots below its own. At depth 2, v_b is
-    the share of its inner resamples' u below its own. The level is q_u(q_v(p)).
+    Parameters
+    ----------
+    root : {"percentile", "basic", "studentized"}
+    n_inner : int, optional
+        Resamples of each resample: by default 999, or 99 at each level of ``depth=2``.
+    depth : {1, 2}
+    standard_error, transform
+        As for `Studentized`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap(range(20), "mean", n_resamples=999, rng=1)
+    >>> bool(result.interval(bk.intervals.Calibrated()).high > 12)
+    True
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        root: str = "percentile",
-        n_inner: int | None = None,
-        depth: int = 1,
-        standard_error: Any = None,
-        transform: Any = "auto",
-    ) -> None:
-        super().__init__(fit := fit.apart)
-        be, xp = self.be, self.be.xp
-        self.kind = choice("root", root, ("percentile", "basic", "studentized"))
-        if whole_number("depth", depth) > 2:
+    root: str = "percentile"
+    n_inner: int | None = None
+    depth: int = 1
+    standard_error: StatisticLike | None = None
+    transform: Transform = "auto"
+    name = "calibrated"
+
+    def unsuitable(self, law: Law) -> str | None:
+        return "it needs random draws with replacement" if law.omitted is None else None
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        found = _DoubleBootstrap(replicates.apart, self)
+        return Bounds(found.bound, found.noise, found.warnings)
+
+
+class _DoubleBootstrap:
+    """For outer resample b, u_b is the share of its inner roots below its own.
+
+    At depth 2, v_b is the share of its inner resamples' u below its own. The level is q_u(q_v(p)).
+    """
+
+    def __init__(self, replicates: Replicates, method: Calibrated) -> None:
+        self.replicates, self.be = replicates, replicates.be
+        be, xp, depth = self.be, self.be.xp, whole_number("depth", method.depth)
+        self.kind = choice("root", method.root, ("percentile", "basic", "studentized"))
+        if depth > 2:
             raise ValueError(
                 f"depth={depth} would take n_inner**{depth} times as long. Use 1 or 2."
             )
-        self.count = (
-            (999, 99)[depth - 1] if n_inner is None else whole_number("n_inner", n_inner, 2)
-        )
+        count = (999, 99)[depth - 1] if method.n_inner is None else method.n_inner
+        self.count = whole_number("n_inner", count, 2)
         if self.count**depth > _MOST_INNER:
             raise ValueError(
                 f"n_inner={self.count:,} at depth=2 gives each resample {self.count**2:,} inner "
                 f"ones, and the limit is {_MOST_INNER:,}. Use n_inner=10,000 or fewer."
             )
-        self.recipe = recipe = fit.data('method="calibrated"')
+        self.recipe = recipe = replicates.data('method="calibrated"')
         require_inner(recipe, 'method="calibrated"', "Use the default method")
-        self.pivot, self.margin = None, fit.distribution.tolerance(fit.estimate)
+        self.pivot, self.margin = None, replicates.distribution.tolerance(replicates.estimate)
         if self.kind == "studentized":
-            self.pivot = Pivot(fit, standard_error, transform)
+            self.pivot = Pivot(replicates, method.standard_error, method.transform)
             if self.pivot.errors is None:
                 raise ValueError(
                     f'root="studentized" needs standard errors, which {recipe.statistic} does not '
@@ -63,12 +91,12 @@ class Calibrated(Rule):
                 )
 
         def outer(draws: list[Draws], key: Key) -> Array:
-            return xp.stack(self._ranks(draws, key, fit.estimate, depth), axis=-1)
+            return xp.stack(self._ranks(draws, key, replicates.estimate, depth), axis=-1)
 
         found = over_chunks(recipe, outer, self.count**depth)
         self.zeros = be.full((), 0.0)
         if self.pivot is None:
-            self.roots = fit.distribution.prepare()
+            self.roots = replicates.distribution.prepare()
         else:
             self.roots, self.zeros = self.pivot.distribution(found[..., 0])
         self.shares = [Distribution(be, found[..., 1 + i]).prepare() for i in range(depth)]
@@ -121,7 +149,7 @@ class Calibrated(Rule):
     def _endpoint(self, root: Array) -> Array:
         if self.pivot is not None:
             return self.pivot.endpoint(root)
-        return root if self.kind == "percentile" else 2 * self.fit.estimate - root
+        return root if self.kind == "percentile" else 2 * self.replicates.estimate - root
 
     def bound(self, p: Array) -> Array:
         return self._endpoint(self.roots.quantile(self._levels(p)[-1]))
@@ -132,10 +160,9 @@ class Calibrated(Rule):
             found = each.noise(level) + each.sparsity(level) * found
         if self.pivot is None:
             return found
-        t = self.roots.quantile(levels[-1])
-        return found * (self._endpoint(t + 0.01) - self._endpoint(t - 0.01)) / 0.02
+        return found * self.pivot.endpoint_slope(self.roots.quantile(levels[-1]))
 
-    def notes(self, p: Array) -> dict[str, Array]:
+    def warnings(self, p: Array) -> dict[str, Array]:
         levels = self._levels(p)
         return {
             TOO_FEW: self.shares[-1].needed(levels[0]),

@@ -6,9 +6,11 @@ from bootknife_backends import Array
 
 from ..arrays._segments import magnitude
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ..engine._distribution import Distribution
-from ..engine._fit import Fit
 from ..engine._influence import from_jackknife
+from ..engine._replicates import Replicates
+from ._methods import level_array
 
 # The normal scores at which the distribution of each unit's resamples is measured.
 _SCORES = np.linspace(-3.4, 3.4, 35)
@@ -18,60 +20,57 @@ _NOISY = (
 )
 
 
-def _quantiles(fit: Fit, edges: Array, shares: Array, level: float) -> Array:
+def _quantiles(replicates: Replicates, edges: Array, shares: Array, level: float) -> Array:
     """Interpolate (units, T, K) edges between the shares of each unit's replicates below them."""
-    be, xp = fit.be, fit.be.xp
+    be, xp = replicates.be, replicates.be.xp
     above = xp.clip(xp.count_nonzero(shares < level, axis=1, keepdims=True), 1, _SCORES.size - 1)
     (x0, f0), (x1, f1) = ([be.take_along(v, above - i, 1) for v in (edges, shares)] for i in (1, 0))
     weight = xp.clip((level - f0) / xp.where(f1 > f0, f1 - f0, 1.0), 0.0, 1.0)
     return (x0 + weight * (x1 - x0))[:, 0, :]
 
 
-def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Array, Array, Array]:
+def jackknife_after(
+    replicates: Replicates, *, levels: tuple[float, ...]
+) -> tuple[Array, Array, Array, Array]:
     """Influence (units, K), four figures without each unit, their errors, and the warnings."""
-    be, xp, recipe = fit.be, fit.be.xp, fit.data("jackknife_after_bootstrap()")
-    sample, found, size = recipe.sample, fit.distribution.prepare(), fit.estimate.shape[-1]
-    if not {"abc", "bca"} <= set(fit.sampler.intervals) or any(
-        p.design.tally for p in sample.parts
-    ):
+    be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("jackknife_after_bootstrap()")
+    sample, found, size = (
+        recipe.sample,
+        replicates.distribution.prepare(),
+        replicates.estimate.shape[-1],
+    )
+    suits = replicates.law.reweights and replicates.law.third_cumulant == 1
+    if not suits or any(design.tally for design in recipe.designs):
         raise ValueError(
             "jackknife_after_bootstrap() needs full-size resamples that lack single units, which "
-            f"sampler {fit.sampler} does not draw from this data. Use bk.Bootknife(), untallied."
+            f"sampler {replicates.sampler} does not draw from this data. Use bk.Bootknife(), "
+            "untallied."
         )
     edges = found.quantile(be.ndtr(be.asarray(_SCORES, be.float))[:, None, None])
     unit = magnitude(be, found.std)  # squares are taken on this scale
-    d, masses = found.deviations / unit, fit.masses()
+    d, masses = found.deviations / unit, replicates.masses()
 
     def sums(draws: list[Draws], p: int) -> Array:
-        mine, groups = fit.of_batch(d, draws)[:, None, ...], draws[p].design.groups
-        under = be.floats(fit.of_batch(fit.replicates, draws)[:, None, ...] <= edges)
+        mine, groups = replicates.of_batch(d, draws)[:, None, ...], draws[p].design.groups
+        under = be.floats(replicates.of_batch(replicates.values, draws)[:, None, ...] <= edges)
         terms = xp.concat([xp.ones_like(mine), mine, mine * mine, under], axis=1)
-        terms = xp.permute_dims(terms * fit.of_batch(masses, draws)[:, None, ...], (0, 2, 1, 3))
+        terms = xp.permute_dims(
+            terms * replicates.of_batch(masses, draws)[:, None, ...], (0, 2, 1, 3)
+        )
         terms, absent = xp.reshape(terms, (*terms.shape[:2], -1)), be.floats(draws[p].weights == 0)
         if groups.count == 1:
             return be.matmul(absent.T, terms[:, 0, :])
         return xp.sum(absent[..., None] * groups.spread(terms, 1), axis=0)
 
-    p_levels = be.asarray(levels, be.float)[:, None, None]
-    terms = (
-        xp.concat(
-            [
-                found.effect_on_std()[:, None, ...],
-                found.deviations[:, None, ...],
-                found.noise(p_levels),
-            ],
-            axis=1,
-        )
-        / unit
-    )
-    noise = xp.stack(
-        [Distribution(be, t, fit.probabilities).std for t in xp.unstack(terms, axis=1)], axis=1
-    )
-    noise = noise**2 / found.count[:, None, :] * float(fit.probabilities is None)
+    effects = [x[:, None, ...] for x in (found.effect_on_std(), found.deviations)]
+    terms = xp.concat([*effects, found.noise(level_array(be, levels))], axis=1) / unit
+    spreads = [Distribution(be, t, replicates.probabilities).std for t in xp.unstack(terms, axis=1)]
+    noise = xp.stack(spreads, axis=1)
+    noise = noise**2 / found.count[:, None, :] * float(replicates.probabilities is None)
     influence, figures, variance = [], [], 0
     for p, part in enumerate(sample.parts):
-        design, cost = part.design, 8 if sample.n_groups == 1 else 80 * size
-        total = recipe.sum(lambda draws, p=p: sums(draws, p), cost)  # type: ignore[misc]
+        design, scratch = part.design, 8 if sample.n_groups == 1 else 80 * size
+        total = recipe.sum(lambda draws, p=p: sums(draws, p), Schedule(scratch))  # type: ignore[misc]
         total = xp.reshape(total, (design.n, -1, size))
         share, means = total[:, :1, :], total[:, 1:, :] / total[:, :1, :]
         own_edges = design.groups.spread(xp.permute_dims(edges, (1, 0, 2))) + 0 * share
@@ -81,7 +80,7 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
             [
                 xp.sqrt(xp.clip(means[:, 1, :] - means[:, 0, :] ** 2, min=0.0)) * scale,
                 centre + means[:, 0, :] * scale - left_out,
-                *(_quantiles(fit, own_edges, means[:, 2:, :], level) for level in levels),
+                *(_quantiles(replicates, own_edges, means[:, 2:, :], level) for level in levels),
             ],
             axis=1,
         )
@@ -98,7 +97,7 @@ def jackknife_after(fit: Fit, *, levels: tuple[float, ...]) -> tuple[Array, Arra
         * unit[:, None, :]
     )
     wanted = 5 * sum(part.design.groups.longest for part in sample.parts) ** 1.5
-    short = wanted > recipe.n_resamples and fit.probabilities is None
+    short = wanted > recipe.n_resamples and replicates.probabilities is None
     return (
         sample.in_callers_order(influence),
         xp.permute_dims(sample.in_callers_order(figures), (1, 0, 2)),

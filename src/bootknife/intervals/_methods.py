@@ -1,66 +1,86 @@
-"""Interval methods. Each is a `Rule`, listed in `METHODS`."""
+"""Find an interval method by its name, judge it against a sampler, and fit it."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Backend
 
-from ..arrays._checks import choice
-from ..engine._fit import Fit
-from ..samplers._base import Sampler
+from ..arrays._checks import choice, is_foreign
+from ..arrays._types import Data, Function, Record
+from ..engine._replicates import Replicates
+from ..samplers._attributes import Attributes, ListedLaw
+from ..samplers._law import Law
 from ..stats._pinned import with_functions
 from ..stats._resolve import as_statistic
 from ._abc import ABC
-from ._base import Rule
+from ._base import Bounds, IntervalMethod
+from ._bca import BCa
 from ._calibrated import Calibrated
 from ._normal import Normal
-from ._percentile import Basic, BCa, BiasCorrected, ExpandedBCa, ExpandedPercentile, Percentile
+from ._percentile import Basic, Percentile
 from ._studentized import Studentized
 from ._tilting import Tilting
 
-METHODS: dict[str, type[Rule]] = {
-    "normal": Normal,
-    "percentile": Percentile,
-    "basic": Basic,
-    "bc": BiasCorrected,
-    "bca": BCa,
-    "expanded-percentile": ExpandedPercentile,
-    "expanded-bca": ExpandedBCa,
-    "studentized": Studentized,
-    "tilting": Tilting,
-    "abc": ABC,
-    "calibrated": Calibrated,
-}
-
-Method = tuple[str, tuple[tuple[str, Any], ...]]  # a name and its options
+_NAMED = (
+    *(Normal(), Percentile(), Basic(), BCa(accelerated=False), BCa()),
+    *(Percentile(expanded=True), BCa(expanded=True), Studentized(), Tilting(), ABC(), Calibrated()),
+)
+METHODS = {method.name: method for method in _NAMED}
+_DEFAULTS = ("expanded-bca", "expanded-percentile", "studentized", "percentile")
 
 
-def checked_method(name: Any, options: dict[str, Any], sampler: Sampler) -> Method:
-    name = choice("method", name, METHODS)
-    if name not in sampler.intervals:
+def _objection(method: IntervalMethod, law: Law) -> str | None:
+    if isinstance(law, ListedLaw) and method.name in METHODS:
+        return None if method.name in law.methods else law.limitation
+    return method.unsuitable(law)
+
+
+def suitable_methods(law: Law) -> tuple[str, ...]:
+    """Their names, in the order in which they serve as the default."""
+    if isinstance(law, ListedLaw):
+        return law.methods
+    first = ("studentized", "bc") if law.fits_model else ("basic",) * (law.kind == "subsample")
+    names = dict.fromkeys([*first, *_DEFAULTS, *METHODS])
+    return tuple(name for name in names if METHODS[name].unsuitable(law) is None)
+
+
+Attributes.suitable_methods = suitable_methods
+
+
+def checked_method(
+    given: str | IntervalMethod, options: dict[str, Data], replicates: Replicates
+) -> IntervalMethod:
+    if isinstance(given, type) and issubclass(given, IntervalMethod):
+        raise TypeError(f"method is the class {given.__name__}. Use {given.__name__}().")
+    named = not isinstance(given, IntervalMethod)
+    method: Data = METHODS[choice("method", given, METHODS)] if named else given
+    if reason := _objection(method, replicates.law):
         raise ValueError(
-            f"method={name!r} does not suit sampler {sampler}: {sampler.limitation}. "
-            f"Use one of {', '.join(map(repr, sampler.intervals))}."
+            f"method={method.name!r} does not suit sampler {replicates.sampler}: {reason}. "
+            f"Use one of {', '.join(map(repr, suitable_methods(replicates.law)))}."
         )
-    for option in options:
-        known = list(inspect.signature(METHODS[name]).parameters)[1:]
-        if option not in known:
-            raise TypeError(f"method={name!r} has no option {option!r}. Its options are {known}.")
-    return name, tuple((option, _as_of_now(option, value)) for option, value in options.items())
+    known = [] if is_foreign(method) else sorted(vars(method).keys() - {"expanded", "accelerated"})
+    for option in options.keys() - known:
+        raise TypeError(
+            f"method={method.name!r} has no option {option!r}. Its options are {known}."
+        )
+    if not options and "standard_error" not in known:
+        return method
+    options = {key: _as_of_now(key, value) for key, value in (vars(method) | options).items()}
+    return replace(method, **options)
 
 
 class _Now:
     """A function equal to no other, so that nothing made from its earlier state is used."""
 
-    def __init__(self, fn: Any) -> None:
+    def __init__(self, fn: Function) -> None:
         self.fn, self.__name__ = fn, getattr(fn, "__name__", "function")
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Array) -> Array:
         return self.fn(*arguments)
 
 
-def _as_of_now(option: str, value: Any) -> Any:
+def _as_of_now(option: str, value: Data) -> Data:
     if isinstance(value, list | tuple):
         return tuple(_Now(item) if callable(item) else item for item in value)
     if option == "standard_error" and value is not None:
@@ -68,74 +88,38 @@ def _as_of_now(option: str, value: Any) -> Any:
     return value
 
 
-def rule_for(fit: Fit, method: Method) -> Rule:
-    if method not in fit.rules:
-        for older in [m for m in fit.rules if m[0] == method[0]]:
-            del fit.rules[older]
-        fit.rules[method] = METHODS[method[0]](fit, **dict(method[1]))
-    return fit.rules[method]
+def fitted(replicates: Replicates, method: IntervalMethod) -> Bounds:
+    """The last bounds of each of our methods are kept. The user's may change between calls."""
+    if is_foreign(method):
+        return method.fit(replicates)
+    last: Data = replicates.fitted.get(method.name)
+    if last is None or last[0] != method:
+        last = replicates.fitted[method.name] = method, method.fit(replicates)
+    return last[1]
 
 
 def by_component(
-    fit: Fit, method: Method, fn: Callable[..., dict[str, Array]], *arrays: Array
+    replicates: Replicates, method: IntervalMethod, fn: Callable[..., Record], *arrays: Array
 ) -> dict[str, Array]:
-    """fn(fit, *arrays), in small blocks where the method allows."""
-    return fit.in_blocks(fn, *arrays) if METHODS[method[0]].local else fn(fit, *arrays)
+    """fn(replicates, *arrays), in small blocks where the method allows."""
+    return replicates.in_blocks(fn, *arrays) if method.componentwise else fn(replicates, *arrays)
 
 
-def level_array(fit: Fit, levels: tuple[float, ...]) -> Array:
-    return fit.be.asarray(levels, fit.be.float)[:, None, None]
+def level_array(be: Backend, levels: tuple[float, ...]) -> Array:
+    return be.asarray(levels, be.float)[:, None, None]
 
 
-def bounds(
-    fit: Fit, *, method: Method, levels: tuple[float, ...]
+def endpoints(
+    replicates: Replicates, *, method: IntervalMethod, levels: tuple[float, ...]
 ) -> tuple[Array, dict[str, Array]]:
-    def both(fit: Fit) -> dict[str, Array]:
-        rule, p = rule_for(fit, method), level_array(fit, levels)
-        return {"": rule.bound(p), **rule.notes(p)}
+    """The (L, groups, K) bounds, and their warnings."""
 
-    notes = by_component(fit, method, both)
+    def both(replicates: Replicates) -> dict[str, Array]:
+        bounds, p = fitted(replicates, method), level_array(replicates.be, levels)
+        found, shape = bounds.at(p), (len(levels), *replicates.estimate.shape)
+        if tuple(getattr(found, "shape", ())) != shape:
+            raise ValueError(f"method {method.name} must give bounds of shape {shape} here.")
+        return {"": found, **(bounds.warnings(p) if bounds.warnings else {})}
+
+    notes = by_component(replicates, method, both)
     return notes.pop(""), notes
-
-
-def null_value(fit: Fit) -> Array:
-    """The statistic's value of no effect, or 0 where it has none: (groups, K)."""
-    null = fit.null if fit.recipe is None else fit.recipe.estimator.null()
-    shape = tuple(fit.estimate.shape)
-    return fit.be.full(shape, 0.0) if null is None else fit.be.xp.reshape(null, shape)
-
-
-def pvalue(fit: Fit, null: Array | None, *, method: Method, alternative: str) -> Array:
-    null = null_value(fit) if null is None else null
-    return by_component(
-        fit, method, lambda fit, null: {"": _pvalue(fit, null, method, alternative)}, null
-    )[""]
-
-
-def _pvalue(fit: Fit, null: Array, method: Method, alternative: str) -> Array:
-    """The level at which the interval just reaches `null`, by bisection on the normal scale."""
-    be, xp, rule = fit.be, fit.be.xp, rule_for(fit, method)
-    reach = 7.0 if be.eps < 1e-10 else 5.0
-    # A bound that equals the null does not exclude it, from either side.
-    margin = fit.distribution.tolerance(null)
-    target = xp.stack([null - margin, null + margin])
-
-    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        z, step = state
-        return xp.where(rule.bound(be.ndtr(z)) < target, z + step, z - step), step / 2
-
-    start = be.full(tuple(target.shape), 0.0), be.full((), reach / 2)
-    z = be.iterate(halve, start, lambda state: state[1] > 1e-10, 40)[0]
-    less, greater = be.ndtr(-z[0, ...]), be.ndtr(z[1, ...])
-    if rule.random and fit.probabilities is None:
-        floor = 1 / (fit.distribution.n_ranked + 1)
-        less, greater = xp.maximum(less, floor), xp.maximum(greater, floor)
-    undefined = xp.isnan(target[0, ...] + fit.estimate) | (fit.distribution.n_ranked == 0)
-    return xp.where(undefined, xp.nan, one_or_both(xp, less, greater, alternative))
-
-
-def one_or_both(xp: Any, less: Array, greater: Array, alternative: str) -> Array:
-    """A two-sided p-value is twice the smaller tail, at most 1."""
-    if alternative == "two-sided":
-        return xp.clip(2 * xp.minimum(less, greater), max=1.0)
-    return less if alternative == "less" else greater

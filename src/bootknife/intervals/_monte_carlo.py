@@ -4,62 +4,88 @@ Each estimate is, to first order, the mean of a term for each replicate. Its err
 term's spread over √B, once the part that a balanced or stratified design fixes is taken out.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 from bootknife_backends import Array
 
 from ..arrays._segments import magnitude
 from ..draws._batch import Draws
-from ..engine._fit import Fit
-from ._methods import Method, by_component, level_array, rule_for
+from ..draws._schedule import Schedule
+from ..engine._replicates import Replicates
+from ._base import IntervalMethod
+from ._methods import by_component, fitted, level_array
 
-_LEAST_RUNS = 10
+_LEAST_RUNS = _SECTIONS = 10
 
 
 class MonteCarloError(NamedTuple):
     """The standard deviation over seeds of four figures, each shaped as the estimate."""
 
-    standard_error: Any
-    bias: Any
-    low: Any
-    high: Any
+    standard_error: Array
+    bias: Array
+    low: Array
+    high: Array
 
 
-def _controls(fit: Fit) -> list[Array]:
-    recipe, xp = fit.recipe, fit.be.xp
-    if recipe is None or not fit.sampler.controlled or any(p.shared for p in recipe.sample.parts):
+def _controls(replicates: Replicates) -> list[Array]:
+    be, recipe = replicates.be, replicates.recipe
+    if recipe is None or any(part.shared for part in recipe.sample.parts):
         return []
-    if fit.influence.values is None:
+    blank = be.full((recipe.designs[0].n, 1), 0.0)
+    if not replicates.sampler.controls(recipe.plan(be.arange(1))[0], blank):
         return []
-    values, known = fit.influence.values, fit.be.full((1, *fit.estimate.shape, 1), 0.0)
+    if (values := replicates.influence().values) is None:
+        return []
 
-    def batch(draws: list[Draws]) -> Array:
-        each = [fit.sampler.controls(d, u) for d, u in zip(draws, values, strict=True)]
-        if not each[0]:
-            return xp.broadcast_to(known, (draws[0].size, *known.shape[1:]))
-        return xp.stack([sum(parts) for parts in zip(*each, strict=True)], axis=-1)
+    def batch(draws: Sequence[Draws]) -> Array:
+        each = map(replicates.sampler.controls, draws, values)
+        return be.xp.stack([sum(parts) for parts in zip(*each, strict=True)], axis=-1)
 
-    cost = 1 + 8 * math.prod(fit.estimate.shape) // recipe.sample.n_rows
-    return list(xp.unstack(recipe.map(batch, recipe.loop(cost)), axis=-1))
+    scratch = 1 + 8 * math.prod(replicates.estimate.shape) // recipe.sample.n_rows
+    return list(be.xp.unstack(replicates.redraw(batch, Schedule(scratch, sums_only=True)), axis=-1))
 
 
-def monte_carlo_errors(fit: Fit, *, method: Method, levels: tuple[float, ...]) -> Array:
+def _by_sections(replicates: Replicates, method: IntervalMethod, p: Array) -> Array:
+    """For a method that gives no `noise`: (L, groups, K). NaN if it needs the data again."""
+    xp, size = replicates.be.xp, replicates.values.shape[0] // _SECTIONS
+    section = functools.partial(
+        replace, replicates, recipe=None, find_influence=replicates.influence
+    )
+    try:
+        blocks = (replicates.values[i * size : (i + 1) * size, ...] for i in range(_SECTIONS))
+        bounds = xp.stack([method.fit(section(values=block)).at(p) for block in blocks])
+    except (ValueError, IndexError):
+        return xp.nan * (p + replicates.estimate)
+    return xp.std(bounds, axis=0, correction=1) / _SECTIONS**0.5
+
+
+def monte_carlo_errors(
+    replicates: Replicates, *, method: IntervalMethod, levels: tuple[float, ...]
+) -> Array:
     """(2 + L, groups, K): of the standard error, the bias and each bound."""
-    if fit.probabilities is not None:
-        return fit.be.full((2 + len(levels), *fit.estimate.shape), 0.0)
-    run = 1 if fit.recipe is None else fit.sampler.run_length(fit.recipe.sample)
+    be, p = replicates.be, level_array(replicates.be, levels)
+    if replicates.probabilities is not None:
+        return be.full((2 + len(levels), *replicates.estimate.shape), 0.0)
+    run = 1 if replicates.recipe is None else replicates.recipe.run
 
-    def errors(fit: Fit, *controls: Array) -> dict[str, Array]:
-        noise = rule_for(fit, method).noise(level_array(fit, levels))
-        return {"": _errors(fit, noise, controls, run)}
+    def errors(replicates: Replicates, *controls: Array) -> dict[str, Array]:
+        if (noise := fitted(replicates, method).noise) is not None:
+            return {"": _errors(replicates, [noise(p)], controls, run)}
+        return {
+            "": be.xp.concat(
+                [_errors(replicates, [], controls, run), _by_sections(replicates, method, p)]
+            )
+        }
 
-    return by_component(fit, method, errors, *_controls(fit))[""]
+    return by_component(replicates, method, errors, *_controls(replicates))[""]
 
 
-def _errors(fit: Fit, noise: Array, given: Sequence[Array], run: int) -> Array:
-    be, xp, found = fit.be, fit.be.xp, fit.distribution
+def _errors(replicates: Replicates, noise: list[Array], given: Sequence[Array], run: int) -> Array:
+    be, xp, found = replicates.be, replicates.be.xp, replicates.distribution
     finite, size = found.finite[:, None, ...], magnitude(be, found.std)
 
     def centred(x: Array) -> Array:
@@ -71,7 +97,7 @@ def _errors(fit: Fit, noise: Array, given: Sequence[Array], run: int) -> Array:
         return x - control * xp.sum(x * control, axis=0) / xp.where(size > 0, size, 1.0)
 
     moments = xp.stack([found.effect_on_std(), found.deviations], axis=1)
-    terms = centred(xp.concat([moments, noise], axis=1) / size)
+    terms = centred(xp.concat([moments, *noise], axis=1) / size)
     controls = [xp.where(xp.isfinite(c), c, 0.0) for c in given]
     controls = [
         centred((c / magnitude(be, xp.max(xp.abs(c), axis=0)))[:, None, ...]) for c in controls
@@ -80,5 +106,6 @@ def _errors(fit: Fit, noise: Array, given: Sequence[Array], run: int) -> Array:
         first, *controls = controls
         terms, controls = without(terms, first), [without(c, first) for c in controls]
     if run > 1 and terms.shape[0] >= _LEAST_RUNS * run:  # only the runs are independent
+        terms = xp.concat([terms, 0 * terms[: -terms.shape[0] % run, ...]])
         terms = xp.sum(xp.reshape(terms, (-1, run, *terms.shape[1:])), axis=1)
     return xp.sqrt(xp.sum(terms * terms, axis=0)) * size / found.count

@@ -1,29 +1,40 @@
 """The normal interval."""
 
+from dataclasses import dataclass
+
 from bootknife_backends import Array
 
 from ..arrays._checks import choice
-from ..engine._fit import Fit
-from ._base import Rule
+from ..engine._replicates import Replicates
+from ._base import Bounds, IntervalMethod
 
 _BIAS_IN_CENTRE = {"corrected": -1, "estimate": 0, "bootstrap": 1}
 
 
-class Normal(Rule):
-    """centre + z·SE, by default about θ̂ − bias, as in R's boot."""
+@dataclass(frozen=True)
+class Normal(IntervalMethod):
+    """centre + z·SE, by default about θ̂ − bias, as in R's boot.
 
-    local = True
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> low, high = bk.bootstrap(range(21), "mean", rng=1).interval(bk.intervals.Normal("estimate"))
+    >>> round(float(low + high), 9)
+    20.0
+    """
 
-    def __init__(self, fit: Fit, center: str = "corrected") -> None:
-        super().__init__(fit)
-        self.sign = _BIAS_IN_CENTRE[choice("center", center, _BIAS_IN_CENTRE)]
-        self.centre = fit.estimate + self.sign * fit.distribution.mean_less(fit.centre)
-        self.std = fit.distribution.std
+    center: str = "corrected"
+    name = "normal"
+    componentwise = True
 
-    def bound(self, p: Array) -> Array:
-        return self.centre + self.be.ndtri(p) * self.std
+    def fit(self, replicates: Replicates) -> Bounds:
+        be, distribution = replicates.be, replicates.distribution
+        sign = _BIAS_IN_CENTRE[choice("center", self.center, _BIAS_IN_CENTRE)]
+        centre = replicates.estimate + sign * distribution.mean_less(replicates.centre)
+        std = distribution.std
 
-    def noise(self, p: Array) -> Array:
-        found = self.fit.distribution
-        by_std = self.be.ndtri(p) * found.effect_on_std()[:, None, ...]
-        return self.sign * found.deviations[:, None, ...] + by_std
+        def noise(p: Array) -> Array:
+            by_std = be.ndtri(p) * distribution.effect_on_std()[:, None, ...]
+            return sign * distribution.deviations[:, None, ...] + by_std
+
+        return Bounds(lambda p: centre + be.ndtri(p) * std, noise)

@@ -1,28 +1,27 @@
 """The studentized root t = (h(θ*) − h(θ̂))/(h′(θ*)·se*), and where its standard errors come from."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
-from bootknife_backends import Array, Backend
+from bootknife_backends import Array, Backend, Namespace
 
 from ..arrays._checks import choice, warn, whole_number
 from ..arrays._types import Function
-from ..draws._batch import Draws
+from ..draws._batch import Draws, DrawsFunction
 from ..draws._key import Key
+from ..draws._schedule import Schedule
 from ..engine._distribution import Distribution
-from ..engine._fit import Fit
 from ..engine._inner import over_chunks, over_inner, require_inner
+from ..engine._replicates import Replicates
 from ..stats._base import Estimator
-from ..stats._resolve import as_statistic
+from ..stats._resolve import StatisticLike, as_statistic
 
 ZERO_ERRORS = (
     "{:.0f} resamples have a standard error of 0, or are infinite, so their t was set to the most "
     "extreme finite one. The interval may be too narrow: with so few distinct values, prefer the "
     'default method, or "tilting".'
 )
+Transform = str | tuple[Function, Function] | None
 
 
-def _scales(xp: Any) -> dict[str, tuple[Function, Function, Function]]:
+def _scales(xp: Namespace) -> dict[str, tuple[Function, Function, Function]]:
     """Each transform, its inverse and its derivative."""
     return {
         "identity": (lambda x: x, lambda y: y, lambda x: xp.ones_like(x)),
@@ -36,7 +35,7 @@ def _scales(xp: Any) -> dict[str, tuple[Function, Function, Function]]:
     }
 
 
-def _in_order_of(estimator: Estimator, errors: Estimator) -> Callable[[Sequence[Draws]], Array]:
+def _in_order_of(estimator: Estimator, errors: Estimator) -> DrawsFunction:
     """Standard errors that are labelled as the statistic's components are matched by name."""
     be, _ = estimator.be, (estimator.estimate(), errors.estimate())
     wanted, own = estimator.names or (), errors.names or ()
@@ -46,46 +45,46 @@ def _in_order_of(estimator: Estimator, errors: Estimator) -> Callable[[Sequence[
     return lambda draws: be.take(errors.evaluate(draws), order, 2)
 
 
+def _given_errors(estimator: Estimator, standard_error: StatisticLike) -> DrawsFunction:
+    given, sample = as_statistic(standard_error, "standard_error"), estimator.sample
+    if given.form != "frame" and any(s.numbered for part in sample.parts for s in part.sources):
+        raise TypeError("standard_error must be a plain function, as the statistic is.")
+    for formula in (part.sources[0].formula for part in sample.parts):
+        for note in formula.intercept_warning() if formula and given.user_code else ():
+            warn(note)
+    return _in_order_of(estimator, given.resolve(sample)[0].bind(sample))
+
+
 class Pivot:
-    def __init__(self, fit: Fit, standard_error: Any, transform: Any) -> None:
-        self.fit, self.be, self.recipe = fit, fit.be, fit.data('method="studentized"')
+    def __init__(
+        self, replicates: Replicates, standard_error: StatisticLike | None, transform: Transform
+    ) -> None:
+        self.replicates, self.be = replicates, replicates.be
+        self.recipe = replicates.data('method="studentized"')
         be, estimator = self.be, self.recipe.estimator
-        self.derivative: Function
+        self.derivative: Function = self._differences
         if isinstance(transform, tuple) and len(transform) == 2 and all(map(callable, transform)):
             self.forward, self.inverse = transform
-            self.derivative = self._differences
         else:
-            scales = _scales(be.xp)
             name = estimator.statistic.scale if transform == "auto" else transform
             if not isinstance(name, str | None):
                 raise TypeError("transform must be a name, or a pair (function, its inverse).")
-            self.forward, self.inverse, self.derivative = scales[
-                choice("transform", name or "identity", scales)
-            ]
-        self.errors: Callable[[Sequence[Draws]], Array] | None = None
+            name = choice("transform", name or "identity", scales := _scales(be.xp))
+            self.forward, self.inverse, self.derivative = scales[name]
+
+        self.errors: DrawsFunction | None = None
         if standard_error is not None:
-            given = as_statistic(standard_error, "standard_error")
-            numbered = any(s.numbered for p in estimator.sample.parts for s in p.sources)
-            if numbered and given.form != "frame":
-                raise TypeError("standard_error must be a plain function, as the statistic is.")
-            for source in (part.sources[0] for part in estimator.sample.parts):
-                for note in (
-                    source.formula.intercept_warning() if source.formula and given.user_code else ()
-                ):
-                    warn(note)
-            errors = given.resolve(estimator.sample)[0].bind(estimator.sample)
-            self.errors = _in_order_of(estimator, errors)
+            self.errors = _given_errors(estimator, standard_error)
+            self.schedule = estimator.schedule | Schedule(8 + 6 * replicates.estimate.shape[-1])
         elif estimator.has_gradient:
-            self.errors = estimator.standard_errors
-        self.cost = 8 + 6 * fit.estimate.shape[-1]
-        self.spread = fit.distribution.std
-        self.se = self.spread
+            self.errors, self.schedule = estimator.error_function(replicates.estimate.shape[-1])
+        self.se = self.spread = replicates.distribution.std
         if self.errors is not None:
-            self.se = self.errors(estimator.observed())[0, ...]
-            if self.se.shape != fit.estimate.shape:
+            se = self.errors(estimator.observed())[0, ...]
+            if se.shape != replicates.estimate.shape:
                 raise ValueError("standard_error must return the same shape as the statistic.")
             # Ties can hide a quantile's density, but not the spread of its replicates.
-            self.se = be.xp.where(self._is_zero(self.se), self.spread, self.se)
+            self.se = be.xp.where(self._is_zero(se), self.spread, se)
 
     def _differences(self, x: Array) -> Array:
         step = self.be.stop_gradient(1e-5 * self.spread + 0 * x)
@@ -100,13 +99,13 @@ class Pivot:
         rise, zero = self.forward(values) - self.forward(centre), self._is_zero(se)
         t = rise / (self.derivative(values) * xp.where(zero, 1.0, se))
         edge = zero | xp.isinf(rise)
-        tied = xp.abs(values - centre) <= self.fit.distribution.tolerance(centre)
+        tied = xp.abs(values - centre) <= self.replicates.distribution.tolerance(centre)
         return xp.where(tied, 0.0, xp.where(edge, xp.sign(values - centre) * xp.inf, t))
 
     def replicate_errors(self, n_inner: int) -> Array:
         be, recipe, n_inner = self.be, self.recipe, whole_number("n_inner", n_inner, 2)
         if self.errors is not None:
-            return recipe.map(self.errors, recipe.loop(self.cost))
+            return recipe.map(self.errors, recipe.loop(self.schedule))
         require_inner(recipe, "Studentizing this statistic", "Pass standard_error=")
 
         def inner(outer: list[Draws], key: Key) -> Array:
@@ -124,12 +123,15 @@ class Pivot:
         infinite = xp.isinf(t)
         t = xp.where(infinite, xp.where(t > 0, high, low), t)
         count = xp.sum(self.be.floats(infinite), axis=0)
-        return Distribution(self.be, t, self.fit.probabilities).prepare(), count
+        return Distribution(self.be, t, self.replicates.probabilities).prepare(), count
 
     def endpoint(self, t: Array) -> Array:
-        xp, estimate = self.be.xp, self.fit.estimate
+        xp, estimate = self.be.xp, self.replicates.estimate
         found = self.inverse(self.forward(estimate) - t * self.derivative(estimate) * self.se)
         return xp.where((self.spread == 0) | xp.isinf(self.forward(estimate)), estimate, found)
+
+    def endpoint_slope(self, t: Array) -> Array:
+        return (self.endpoint(t + 0.01) - self.endpoint(t - 0.01)) / 0.02
 
 
 def _two_axes(be: Backend, values: Array) -> Array:

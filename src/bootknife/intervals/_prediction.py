@@ -8,8 +8,8 @@ from bootknife_backends import Array
 
 from ..draws._multinomial import below
 from ..engine._distribution import Distribution
-from ..engine._fit import Fit
 from ..engine._recipe import Recipe
+from ..engine._replicates import Replicates
 from ..reading import _frames
 from ..reading._columns import read_column
 from ..reading._index import is_pandas
@@ -86,16 +86,19 @@ def new_rows(recipe: Recipe, X: Any, offset: Any) -> tuple[Array, Array]:
 
 
 def prediction_bounds(
-    fit: Fit, X: Array, offset: Array, *, levels: tuple[float, ...]
+    replicates: Replicates, X: Array, offset: Array, *, levels: tuple[float, ...]
 ) -> tuple[Array, Array]:
     """(L, rows of X) bounds from the errors x·(β* − β̂) − ε*, and the warnings."""
-    be, xp, recipe = fit.be, fit.be.xp, fit.data("prediction_interval()")
+    be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("prediction_interval()")
     part, intercept = recipe.sample.parts[0], _model(recipe).has_intercept(recipe.sample)
     X = xp.concat([be.full((X.shape[0], 1), 1.0), X], axis=1) if intercept else X
-    residuals, count = leverage_residuals(recipe.estimator), fit.replicates.shape[0]
+    residuals, count = leverage_residuals(recipe.estimator), replicates.values.shape[0]
     key, n = recipe.key.fold(be.arange(1), 2), be.full((1,), part.rows.total, be.index)
     new = be.take(residuals - xp.mean(residuals), below(key, be.arange(count), 1, n, True))
-    errors = be.matmul(fit.replicates - fit.estimate, X.T) - new[..., None]
-    found, level = Distribution(be, errors, fit.probabilities), 1 - be.asarray(levels, be.float)
-    bounds = be.matmul(fit.estimate, X.T) + offset - found.quantile(level[:, None, None])
+    errors = be.matmul(replicates.values - replicates.estimate, X.T) - new[..., None]
+    found, level = (
+        Distribution(be, errors, replicates.probabilities),
+        1 - be.asarray(levels, be.float),
+    )
+    bounds = be.matmul(replicates.estimate, X.T) + offset - found.quantile(level[:, None, None])
     return bounds[:, 0, :], {TOO_FEW: found.needed(level[:, None, None])}

@@ -1,40 +1,63 @@
 """The studentized (bootstrap-t) interval."""
 
-from typing import Any
+from dataclasses import dataclass
 
 from bootknife_backends import Array
 
-from ..engine._fit import Fit
-from ._base import TOO_FEW, Rule
-from ._pivot import ZERO_ERRORS, Pivot
+from ..engine._replicates import Replicates
+from ..samplers._law import Law
+from ..stats._resolve import StatisticLike
+from ._base import TOO_FEW, Bounds, IntervalMethod, dependent_rows, unlike_the_sample
+from ._pivot import ZERO_ERRORS, Pivot, Transform
+
+_NO_ERRORS = (
+    "{:.0f} resamples have no standard error, and were left out. Check standard_error=, or use the "
+    "default method."
+)
 
 
-class Studentized(Rule):
-    """θ̂ − se·q_t(1 − p), on the scale of `transform`."""
+@dataclass(frozen=True)
+class Studentized(IntervalMethod):
+    """θ̂ − se·q_t(1 − p), where t* = (θ* − θ̂)/se*.
 
-    def __init__(
-        self, fit: Fit, standard_error: Any = None, transform: Any = "auto", n_inner: int = 100
-    ) -> None:
-        if standard_error is None and not (fit.recipe and fit.recipe.estimator.has_gradient):
-            fit = fit.apart
-        super().__init__(fit)
-        self.pivot = Pivot(fit, standard_error, transform)
-        t = self.pivot.root(fit.replicates, self.pivot.replicate_errors(n_inner), fit.centre)
-        self.roots, self.zeros = self.pivot.distribution(t)
+    Parameters
+    ----------
+    standard_error : statistic, optional
+        In any form. By default it comes from each resample's influence values, or else from
+        `n_inner` resamples of each resample.
+    transform : {"auto", None, "log", "fisher", "logit"}, or a function and its inverse
+        The increasing scale on which t is taken.
+    n_inner : int
 
-    def bound(self, p: Array) -> Array:
-        return self.pivot.endpoint(self.roots.quantile(1 - p))
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap(range(20), "mean", n_resamples=999, rng=1)
+    >>> bool(result.interval(bk.intervals.Studentized()).high > 12)
+    True
+    """
 
-    def noise(self, p: Array) -> Array:
-        t = self.roots.quantile(1 - p)
-        by_root = (self.pivot.endpoint(t + 0.01) - self.pivot.endpoint(t - 0.01)) / 0.02
-        return by_root * self.roots.noise(1 - p)
+    standard_error: StatisticLike | None = None
+    transform: Transform = "auto"
+    n_inner: int = 100
+    name = "studentized"
 
-    def notes(self, p: Array) -> dict[str, Array]:
-        lost = self.fit.distribution.n_ranked - self.roots.count
-        return {
-            TOO_FEW: self.roots.needed(1 - p),
-            ZERO_ERRORS: self.zeros,
-            "{:.0f} resamples have no standard error, and were left out. Check standard_error=, "
-            "or use the default method.": lost,
-        }
+    def unsuitable(self, law: Law) -> str | None:
+        return unlike_the_sample(law) or dependent_rows(law)
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        recipe = replicates.data('method="studentized"')
+        if self.standard_error is None and not recipe.estimator.has_gradient:
+            replicates = replicates.apart
+        pivot = Pivot(replicates, self.standard_error, self.transform)
+        t = pivot.root(replicates.values, pivot.replicate_errors(self.n_inner), replicates.centre)
+        roots, zeros = pivot.distribution(t)
+
+        def noise(p: Array) -> Array:
+            return pivot.endpoint_slope(roots.quantile(1 - p)) * roots.noise(1 - p)
+
+        def warnings(p: Array) -> dict[str, Array]:
+            lost = replicates.distribution.n_ranked - roots.count
+            return {TOO_FEW: roots.needed(1 - p), ZERO_ERRORS: zeros, _NO_ERRORS: lost}
+
+        return Bounds(lambda p: pivot.endpoint(roots.quantile(1 - p)), noise, warnings)

@@ -6,20 +6,22 @@ pᵢ/(1 − pₒ). That adds the factor ((1 − 1/n)/(1 − pₒ))ⁿ for each s
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bootknife_backends import Array
 
 from ..arrays._checks import choice
-from ..draws._batch import Draws
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule
 from ..engine._derivatives import at_own_weights, require_weights
 from ..engine._distribution import normal_density
-from ..engine._fit import Fit
 from ..engine._influence import standardised, unit_influence
+from ..engine._replicates import Replicates
 from ..samplers._bootknife import omitted_values
-from ._base import Rule
+from ..samplers._law import Law
+from ._base import Bounds, IntervalMethod, how_many
 
 # Tilts in standard errors: a quarter apart near 0, and out to 20. The level is nearly linear
 # between them on the normal scale, so one pass over the resamples serves every confidence level.
@@ -31,30 +33,53 @@ _NO_ROOT = (
 )
 
 
-class Tilting(Rule):
-    """T(p_τ), where the tilted chance of a replicate beyond θ̂ is the tail's level."""
+@dataclass(frozen=True)
+class Tilting(IntervalMethod):
+    """T(p_τ), where the tilted chance of a replicate beyond θ̂ is the tail's level.
 
-    def __init__(self, fit: Fit, family: str = "exponential") -> None:
-        super().__init__(fit := fit.apart)
+    Parameters
+    ----------
+    family : {"exponential", "ml"}
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> result = bk.bootstrap(range(20), "mean", n_resamples=999, rng=1)
+    >>> bool(result.interval(bk.intervals.Tilting()).high > 12)
+    True
+    """
+
+    family: str = "exponential"
+    name = "tilting"
+
+    def unsuitable(self, law: Law) -> str | None:
+        if law.omitted in (0, 1):
+            return None
+        return "it needs random draws with replacement, from all units or all but one"
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        tilts = _Tilts(replicates.apart, choice("family", self.family, ("exponential", "ml")))
+        return Bounds(lambda p: tilts.endpoint(p)[0], tilts.noise, tilts.warnings)
+
+
+class _Tilts:
+    def __init__(self, replicates: Replicates, family: str) -> None:
+        self.replicates, self.be, self.exponential = replicates, replicates.be, family != "ml"
         be, xp = self.be, self.be.xp
-        self.exponential = choice("family", family, ("exponential", "ml")) == "exponential"
-        self.recipe = recipe = fit.data('method="tilting"')
+        self.recipe = recipe = replicates.data('method="tilting"')
         require_weights(recipe.estimator, 'method="tilting"')
-        self.designs = [part.design for part in recipe.sample.parts]
+        self.designs = recipe.designs
         if any(design.tally for design in self.designs):
             raise ValueError('method="tilting" cannot take tallied data. Use the default method.')
         self.u = standardised(self.designs, unit_influence(recipe.estimator))[0]
-        self.reach = [
-            xp.max(
-                xp.stack([d.groups.max(s * u) for d, u in zip(self.designs, self.u, strict=True)]),
-                axis=0,
-            )
-            for s in (-1, 1)
-        ]
-        self.below, self.masses = fit.distribution.below(fit.estimate), fit.masses(ranked=True)
+        pairs = list(zip(self.designs, self.u, strict=True))
+        furthest = ([d.groups.max(sign * u) for d, u in pairs] for sign in (-1, 1))
+        self.reach = [xp.max(xp.stack(each), axis=0) for each in furthest]
+        self.below = replicates.distribution.below(replicates.estimate)
+        self.masses = replicates.masses(ranked=True)
         self.grid, _ = be.asarray(_GRID, be.float), recipe.plan
         size = max(_FLOATS // sum(u.shape[0] * u.shape[1] for u in self.u), 1)
-        loop = replace(recipe.loop(), count=_GRID.size, batch=size, paced=False)
+        loop = replace(recipe.loop(), count=_GRID.size, batch=size, slow=False)
         levels = be.map_batches(self._levels, loop)
         self.scores = be.ndtri(xp.clip(levels, be.eps, 1 - be.eps))
         self.path = be.map_batches(lambda j: self._value(self._grid_tilts(j)), loop)
@@ -79,9 +104,9 @@ class Tilting(Rule):
             found.append(score - design.strata.spread(xp.log(total), 1))
         return found
 
-    def _hits(self, tilt: Array) -> tuple[Array, int]:
+    def _hits(self, tilt: Array) -> tuple[DrawsFunction, Schedule]:
         """A function of draws: the ratio of each replicate beyond θ̂, as (batch, T, groups, K)."""
-        be, xp, fit = self.be, self.be.xp, self.fit
+        be, xp = self.be, self.be.xp
         count, size = tilt.shape[0], self.below.shape[-1]
         logs = [
             xp.reshape(xp.permute_dims(w, (0, 2, 1)), (count * size, -1))
@@ -102,21 +127,23 @@ class Tilting(Rule):
             ratio = xp.permute_dims(
                 xp.reshape(ratio, (draws[0].size, -1, count, size)), (0, 2, 1, 3)
             )
-            below = fit.of_batch(self.below, draws)[:, None, ...]
+            below = self.replicates.of_batch(self.below, draws)[:, None, ...]
             beyond = xp.where(tilt > 0, below, 1 - below)
             return xp.where(beyond > 0, beyond * xp.exp(ratio), 0.0)
 
         strata = sum(design.strata.count for design in self.designs)
-        return hits, 8 + 4 * count * size * strata // self.recipe.sample.n_rows
+        return hits, Schedule(8 + 4 * count * size * strata // self.recipe.sample.n_rows)
 
     def _levels(self, j: Array) -> Array:
         xp, tilt = self.be.xp, self._grid_tilts(j)
-        hits, cost = self._hits(tilt)
+        hits, schedule = self._hits(tilt)
 
-        def total(draws: list[Draws]) -> Array:
-            return xp.sum(hits(draws) * self.fit.of_batch(self.masses, draws)[:, None, ...], axis=0)
+        def total(draws: Sequence[Draws]) -> Array:
+            return xp.sum(
+                hits(draws) * self.replicates.of_batch(self.masses, draws)[:, None, ...], axis=0
+            )
 
-        tail = self.recipe.sum(total, cost)
+        tail = self.recipe.sum(total, schedule)
         return xp.where(tilt > 0, 1 - tail, tail)
 
     def _tilt(self, p: Array) -> tuple[Array, Array]:
@@ -137,7 +164,7 @@ class Tilting(Rule):
         share = xp.where(found, (z - z0) / xp.where(found, z1 - z0, 1.0), be.floats(upward))
         return t0 + share * (t1 - t0), ~found
 
-    def _endpoint(self, p: Array) -> tuple[Array, Array]:
+    def endpoint(self, p: Array) -> tuple[Array, Array]:
         """The furthest value on the way to the tilt, and where that falls short of the level.
 
         A statistic can turn back: a variance falls to 0 as one unit takes all the weight.
@@ -149,17 +176,19 @@ class Tilting(Rule):
         )
         furthest = xp.max(xp.where(passed, sign * self.path[:, None, ...], -xp.inf), axis=0)
         found = self._value(tilt)
-        turned = ~(sign * found >= furthest - self.fit.distribution.tolerance(self.fit.estimate))
+        turned = ~(
+            sign * found
+            >= furthest - self.replicates.distribution.tolerance(self.replicates.estimate)
+        )
         turned = turned & xp.isfinite(furthest)
         return xp.where(turned, sign * furthest, found), lost | turned
 
-    def bound(self, p: Array) -> Array:
-        return self._endpoint(p)[0]
-
     def noise(self, p: Array) -> Array:
-        hits, cost = self._hits(self._tilt(p)[0])
-        by_level = self.slope(p) / normal_density(self.be, self.be.ndtri(p))
-        return by_level * self.recipe.map(hits, self.recipe.loop(cost))
+        be, z = self.be, self.be.ndtri(p)
+        low, high = (self.endpoint(be.ndtr(z + step))[0] for step in (-0.2, 0.2))
+        by_level = (high - low) / 0.4 / normal_density(be, z)
+        return by_level * self.replicates.redraw(*self._hits(self._tilt(p)[0]))
 
-    def notes(self, p: Array) -> dict[str, Array]:
-        return {_NO_ROOT: self.how_many(self._endpoint(p)[1] & (self.fit.distribution.std > 0))}
+    def warnings(self, p: Array) -> dict[str, Array]:
+        lost = self.endpoint(p)[1] & (self.replicates.distribution.std > 0)
+        return {_NO_ROOT: how_many(self.be.xp, lost)}

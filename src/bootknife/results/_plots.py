@@ -82,7 +82,7 @@ def normal_quantiles(ax: Any, layout: Layout, index: int, replicates: Array, mas
     return ax
 
 
-def forest(ax: Any, layout: Layout, estimate: Array, label: str, *, low: Array, high: Array) -> Any:
+def forest(ax: Any, layout: Layout, label: str, *, estimate: Array, low: Array, high: Array) -> Any:
     names, ax = layout.row_names(), _axes(ax)
     rows, known = np.arange(len(names)), np.concatenate([estimate.flat, low.flat, high.flat])
     known = known[np.isfinite(known)]

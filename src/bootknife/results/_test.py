@@ -8,9 +8,9 @@ from bootknife_backends import Array, Backend, pytree
 from ..design._sample import Sample
 from ..draws._key import seed_of
 from ..engine._distribution import Distribution, grain_of
-from ..engine._fit import flagged
 from ..engine._layout import Layout, report
-from ..intervals._methods import one_or_both
+from ..engine._replicates import flagged
+from ..intervals._pvalue import one_or_both
 from ._base import Result
 from ._plots import null_distribution
 from ._table import Table
@@ -123,7 +123,7 @@ def concluded(
         lost = be.xp.count_nonzero(be.xp.isnan(null), axis=0)
         text = (
             f"{{:,.0f}} of {result.n_resamples:,} replicates are not finite. The p-value uses the "
-            f"others, and so may be biased. {setup.start.remedy}."
+            f"others, and so may be biased. {setup.estimate.remedy}."
         )
         report(be, {text: lost}, setup.layout)
     return result

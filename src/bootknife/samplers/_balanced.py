@@ -1,7 +1,7 @@
 """The balanced bootstrap of Davison, Hinkley and Schechtman (1986)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bootknife_backends import Array, Backend
 
@@ -10,7 +10,9 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..draws._permutations import scramble
-from ._base import EVERY, Sampler
+from ..draws._schedule import Schedule
+from ._base import Sampler
+from ._law import Law, multinomial_law
 
 _ROUNDS = 8
 
@@ -61,16 +63,10 @@ class Balanced(Sampler):
     array([10, 10, 10, 10])
     """
 
-    extends = False
-    controlled = True
-    cost, kernel = 1, "balanced_counts"
+    schedule = Schedule(1, kernel="balanced_counts")
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return EVERY
-
-    def shares(self, complete: bool) -> bool:
-        return True
+    def law(self, design: Design) -> Law:
+        return replace(multinomial_law(design), extends=False)
 
     def controls(self, draws: Draws, influence: Array) -> list[Array]:
         return [draws.sums(influence.T)]

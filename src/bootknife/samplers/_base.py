@@ -2,21 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
 
 from bootknife_backends import Array
 
+from ..arrays._checks import warn
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..draws._schedule import Schedule
 from ..draws._shared import Shared
+from ..stats._base import Estimator
+from ._attributes import ANY_DESIGN, Attributes
+from ._law import Law
 
 DEFAULT_RESAMPLES = 9999
-SIMPLE = ("percentile", "normal", "basic", "bc")
-ADJUSTED = ("expanded-bca", *SIMPLE, "bca", "expanded-percentile", "studentized")
-EVERY = (*ADJUSTED, "abc", "tilting", "calibrated")
-
 Plan = Callable[[Array], list[Draws]]
 
 
@@ -25,44 +25,44 @@ def refusing(**reasons: str) -> Mapping[str, str]:
     return MappingProxyType({"tallies": tallies, **reasons})
 
 
-class Sampler:
-    """How resample b is drawn. Subclass it as a frozen dataclass, and write `prepare`.
+class Sampler(Attributes):
+    """How resample b is drawn. Subclass it as a frozen dataclass, and write `prepare` and `law`.
 
     Examples
     --------
-    Weights of 0 or 2, each with chance one half:
+    Weights of 0 or 2, each with chance one half, scaled so that each stratum keeps its size:
 
     >>> from dataclasses import dataclass
     >>> import bootknife as bk
+    >>> from bootknife.extend import Draws, Law
     >>> @dataclass(frozen=True)
     ... class DoubleOrNothing(bk.Sampler):
     ...     def prepare(self, sample, part, key, n_resamples):
+    ...         strata = part.design.strata
     ...         def draw(b):
-    ...             heads = key.uniform(b, part.design.n) < 0.5
-    ...             return bk.Draws(part.design, weights=2 * part.be.ints(heads))
+    ...             heads = part.be.floats(key.uniform(b, part.design.n) < 0.5)
+    ...             share = strata.spread(strata.mean(heads, 1), 1)
+    ...             return Draws(part.design, weights=heads / share)
     ...         return draw
-    >>> result = bk.bootstrap(range(100), "mean", sampler=DoubleOrNothing(), rng=1)
-    >>> round(float(result.standard_error))
-    3
+    ...     def law(self, design):
+    ...         return Law("weights", frozenset({"strata", "clusters", "weights"}))
+    >>> halves = {"strata": [0] * 50 + [1] * 50, "sampler": DoubleOrNothing()}
+    >>> round(float(bk.bootstrap(range(100), "mean", rng=1, **halves).standard_error), 1)
+    1.5
     """
 
-    refuses: Mapping[str, str] = refusing()  # features of a sample, and why
-    limitation = "its theory assumes other resamples"  # why other interval methods do not suit
+    refuses: Mapping[str, str] = refusing()  # why it cannot honour a feature of a sample
     remedy = ""  # a further cause of replicates that are not finite
-    makes_data = False
-    fits_model = False  # under which the statistic's true value need not be the estimate
-    permutes = False  # it draws under a null hypothesis, by moving rows between places
-    keyed = False  # a unit's weight depends on nothing but its id, so partitions can be merged
-    extends = True  # more resamples leave the earlier ones as they are
-    controlled = False  # it has `controls`
-    enumerates = False  # its resamples have probabilities, and no Monte Carlo error
-    cost = 8  # floats of scratch space for each row of each resample
-    kernel: str | None = None  # the tuned kernel that `cost` assumes
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        """A pure function from (batch,) consecutive resample numbers to one part's draws."""
+        raise NotImplementedError
 
     @property
-    def intervals(self) -> tuple[str, ...]:
-        """The methods that suit it. The first is the default."""
-        return SIMPLE
+    def schedule(self) -> Schedule:
+        return Schedule(self.cost)
 
     @property
     def user_code(self) -> bool:
@@ -81,72 +81,52 @@ class Sampler:
 
     def check(self, sample: Sample) -> Array:
         """Refuse a sample that it cannot draw from. Return a `Status`."""
+        honoured = law_of(self).honours
         for feature, present in self.features(sample).items():
-            if present and feature in self.refuses:
+            if present and feature not in honoured and feature in self.refuses:
                 raise ValueError(f"sampler {self} cannot take {feature}: {self.refuses[feature]}.")
+            if present and feature not in honoured and feature in ("strata", "weights"):
+                warn(
+                    f"sampler {self} is given {feature}, but has not said that it honours them, so "
+                    f'the result may be wrong. If it does, list "{feature}" in its law\'s honours.'
+                )
         return 0
 
     def count(self, sample: Sample, requested: int | None) -> int:
         """The number of resamples to draw."""
         return requested or DEFAULT_RESAMPLES
 
-    def prepare(
-        self, sample: Sample, part: Part, key: Key, n_resamples: int
-    ) -> Callable[[Array], Draws]:
-        """A pure function from consecutive resample numbers to their draws, for one part."""
-        raise NotImplementedError
-
-    def shares(self, complete: bool) -> bool:
-        """Whether it can draw a cluster once for all groups: see `SharedClusters`."""
-        return False
-
-    def prepare_shared(
-        self, sample: Sample, part: Part, key: Key, n_resamples: int
-    ) -> Callable[[Array], Draws]:
-        """As `prepare`, by drawing from the distinct clusters."""
-        assert part.shared is not None
-        clusters = Part(part.shared.design, part.shared.design.groups, (), (), ())
-        draw = self.prepare(sample, clusters, key, n_resamples)
-        return lambda b: Shared(part.design, part.shared, draw(b))
-
-    def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
-        """As `prepare`, for all parts. Each has random words of its own."""
-        each = [
-            (self.prepare_shared if part.shared else self.prepare)(
-                sample, part, key.for_sample(p), n_resamples
-            )
-            for p, part in enumerate(sample.parts)
-        ]
-        return lambda b: [draw(b) for draw in each]
-
-    def narrowness(self, n: Array) -> Array:
-        """s²/n over this sampler's variance of a mean, for strata of n ≥ 2 units."""
-        return n / (n - 1)
-
-    def excess(self, design: Design) -> Array | None:
-        """By stratum, how much a resample's small size adds to the variance, as a factor."""
+    def tuning(self, estimator: Estimator) -> list[Array] | None:
+        """What it chooses from the statistic, once for each part. It becomes ``part.tuning``."""
         return None
 
+    def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
+        """As `prepare`, for all parts. Each has random numbers of its own."""
+
+        def prepared(part: Part, key: Key) -> Callable[[Array], Draws]:
+            if part.shared is None or "shared clusters" in law_of(self).honours:
+                return self.prepare(sample, part, key, n_resamples)
+            clusters = Part(part.shared.design, part.shared.design.groups, (), (), ())
+            draw = self.prepare(sample, clusters, key, n_resamples)
+            return lambda b: Shared(part.design, part.shared, draw(b))
+
+        each = [prepared(part, key.for_sample(p)) for p, part in enumerate(sample.parts)]
+        return lambda b: [draw(b) for draw in each]
+
     def probabilities(self, draws: Sequence[Draws]) -> Array:
-        """For a sampler that `enumerates`: each resample's, up to a factor."""
+        """For an exact law: each resample's, up to a factor, of shape (batch,)."""
         raise NotImplementedError
 
     def controls(self, draws: Draws, influence: Array) -> list[Array]:
         """(batch, groups, K) quantities whose mean over all resamples the design fixes."""
         return []
 
-    def run_length(self, sample: Sample) -> int:
-        """How many resamples in a row are made from one random draw."""
-        return 1
 
-    def inner(self) -> Any:
-        """The sampler, with a ``draw(design, key, b)``, that resamples its resamples."""
-        from ._ordinary import Ordinary
-
-        return Ordinary()
+def law_of(sampler: Sampler, design: Design = ANY_DESIGN) -> Law:
+    return sampler.as_overridden(sampler.law(design), design)
 
 
-def as_sampler(sampler: Any, default: Sampler) -> Sampler:
+def as_sampler(sampler: object, default: Sampler) -> Sampler:
     if sampler is None or isinstance(sampler, Sampler):
         return sampler or default
     example = sampler.__name__ if isinstance(sampler, type) else "Ordinary"

@@ -11,20 +11,24 @@ from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
+from ..draws._schedule import Schedule
 from ..stats._base import Estimator
 from ._base import Sampler, refusing
 from ._block_length import automatic_length
+from ._law import Law
 
 
 @dataclass(frozen=True)
 class Blocks(Sampler):
     length: float | None = None
     stationary = False
-    limitation = "it assumes independent rows"
     refuses = refusing(clusters="clusters have no order. Add up each cluster's rows first")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", optional_number("length", self.length))
+
+    def law(self, design: Design) -> Law:
+        return Law("blocks", frozenset({"strata", "weights"}))
 
     def check(self, sample: Sample) -> Array:
         status, n = super().check(sample), min(p.design.strata.sizes.min() for p in sample.parts)
@@ -35,8 +39,10 @@ class Blocks(Sampler):
             )
         return status
 
-    def block_lengths(self, estimator: Estimator) -> list[Array]:
-        """For each sample: from the statistic's influence values, where it has any."""
+    def tuning(self, estimator: Estimator) -> list[Array] | None:
+        """The block length: from the statistic's influence values, where it has any."""
+        if self.length is not None:
+            return None
         parts = estimator.sample.parts
         if not estimator.has_gradient:
             return [automatic_length(part, self.stationary) for part in parts]
@@ -44,7 +50,7 @@ class Blocks(Sampler):
         return [automatic_length(part, self.stationary, u[0, ...]) for part, u in pairs]
 
     def length_for(self, part: Part) -> Array:
-        be, length = part.be, part.block_length
+        be, length = part.be, part.tuning
         if self.length is not None:
             return be.full((), float(self.length))
         length = automatic_length(part, self.stationary) if length is None else length
@@ -143,7 +149,7 @@ class Stationary(Blocks):
     """
 
     stationary = True
-    cost, kernel = 1, "stationary_counts"
+    schedule = Schedule(1, kernel="stationary_counts")
 
     def __post_init__(self) -> None:
         length = 1 if self.length is None else self.length

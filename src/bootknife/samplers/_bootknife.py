@@ -3,9 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from bootknife_backends import Array
 
@@ -16,8 +13,10 @@ from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import ONE_WORD, Multinomial, below
 from ..draws._permutations import omissions, run_shuffle
+from ..draws._schedule import Schedule
 from ..draws._tally import draw_tally
-from ._base import ADJUSTED, EVERY, Sampler
+from ._base import Sampler
+from ._law import DESIGNS, Law, multinomial_law
 
 
 def omitted_values(draws: Draws, values: Array) -> Array:
@@ -49,22 +48,18 @@ class Bootknife(Sampler):
     """
 
     omit: int = 1
-    controlled = True
-    limitation = "the tilted chance of a resample is known only for omit=1"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "omit", whole_number("omit", self.omit))
 
     @property
-    def cost(self) -> int:  # type: ignore[override]
-        return 1 if self.omit == 1 else 16
+    def schedule(self) -> Schedule:
+        return Schedule(1 if self.omit == 1 else 16)
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return EVERY if self.omit == 1 else (*ADJUSTED, "abc", "calibrated")
-
-    def features(self, sample: Sample) -> dict[str, bool]:
-        return {} if self.omit == 1 else super().features(sample)
+    def law(self, design: Design) -> Law:
+        return multinomial_law(
+            design, DESIGNS | {"tallies"} if self.omit == 1 else DESIGNS, self.omit
+        )
 
     def check(self, sample: Sample) -> Array:
         least = min(part.design.strata.sizes.min() for part in sample.parts)
@@ -76,17 +71,8 @@ class Bootknife(Sampler):
             )
         return status
 
-    def shares(self, complete: bool) -> bool:
-        return complete or self.omit == 1
-
-    def narrowness(self, n: Array) -> Array:
-        return np.maximum(n - self.omit, 1) / (n - 1)
-
     def controls(self, draws: Draws, influence: Array) -> list[Array]:
         return [] if draws.omitted is None else [omitted_values(draws, influence)]
-
-    def inner(self) -> Any:
-        return self
 
     def draw(self, design: Design, key: Key, b: Array) -> Draws:
         be, strata = design.be, design.strata

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
+from ..design._design import Design
 from ..design._sample import Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
-from ._base import ADJUSTED, Plan, Sampler
+from ._base import Plan, Sampler
+from ._law import Law, multinomial_law
 
 _MOST = 10_000_000
 
@@ -45,13 +47,8 @@ class Exact(Sampler):
     (10, 2.0)
     """
 
-    extends = False
-    limitation = "it needs random resamples"
-    enumerates = True
-
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return (*ADJUSTED, "abc")
+    def law(self, design: Design) -> Law:
+        return replace(multinomial_law(design), omitted=None, extends=False, exact=True)
 
     def count(self, sample: Sample, requested: int | None) -> int:
         sizes = [n for part in sample.parts for n in part.design.strata.sizes.tolist()]

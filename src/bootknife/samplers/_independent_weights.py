@@ -7,10 +7,13 @@ from dataclasses import dataclass
 
 from bootknife_backends import Array
 
+from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
-from ._base import ADJUSTED, Sampler
+from ..draws._schedule import Schedule
+from ._base import Sampler
+from ._law import DESIGNS, Law, stratum_sizes
 
 # A word at or above step k gives a count above k. Later steps would round to 2³².
 _POISSON_STEPS = [
@@ -28,9 +31,6 @@ def _words(key: Key, ids: Array, b: Array) -> Array:
 
 
 class _Keyed(Sampler):
-    keyed = True
-    limitation = "it assumes a fixed number of draws with replacement"
-
     def weights(self, key: Key, ids: Array, b: Array) -> Array:
         """(batch, units) for consecutive resamples `b` and the (2, units) words of `ids`."""
         raise NotImplementedError
@@ -65,12 +65,12 @@ class Poisson(_Keyed):
     True
     """
 
-    cost, kernel = 1, "poisson_counts"
+    schedule = Schedule(1, kernel="poisson_counts")
     remedy = ". A Poisson resample of a small sample can also be empty, as a Bayesian one cannot"
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return (*ADJUSTED, "abc")
+    def law(self, design: Design) -> Law:
+        n = stratum_sizes(design)
+        return Law("weights", DESIGNS | {"chunks"}, (n - 1) / n, third_cumulant=1.0)
 
     def weights(self, key: Key, ids: Array, b: Array) -> Array:
         be, tuned = key.be, key.be.kernel("poisson_counts")
@@ -94,13 +94,9 @@ class Bayesian(_Keyed):
     True
     """
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        # Its replicates already lean as a posterior does; BCa would add that skew again.
-        return ("expanded-percentile", "percentile", "normal", "basic", "abc")
-
-    def narrowness(self, n: Array) -> Array:
-        return (n + 1) / (n - 1)
+    def law(self, design: Design) -> Law:
+        n = stratum_sizes(design)
+        return Law("weights", DESIGNS | {"chunks"}, (n - 1) / (n + 1), third_cumulant=2.0)
 
     def weights(self, key: Key, ids: Array, b: Array) -> Array:
         return -key.be.xp.log(key.unit_interval(_words(key, ids, b)))

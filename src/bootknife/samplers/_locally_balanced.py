@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bootknife_backends import Array, Loop
 
@@ -11,8 +11,10 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..draws._permutations import run_shuffle
+from ..draws._schedule import Schedule
 from ._balanced import Balanced
 from ._base import DEFAULT_RESAMPLES
+from ._law import Law, multinomial_law
 
 _LARGEST_DEFAULT = 1_000_000
 _EXPECTED_HITS = 24
@@ -52,18 +54,15 @@ class LocallyBalanced(Balanced):
     array([4, 4, 4, 4])
     """
 
-    extends = True
-    cost = 16
+    schedule = Schedule(16)
 
-    def shares(self, complete: bool) -> bool:
-        return complete
-
-    def run_length(self, sample: Sample) -> int:
-        return math.lcm(*_sizes(sample))
+    def law(self, design: Design) -> Law:
+        return replace(multinomial_law(design), run=math.lcm(*set(design.strata.sizes.tolist())))
 
     def _step(self, sample: Sample) -> tuple[int, str]:
         """What B must be a multiple of, and how to say so."""
-        sizes, step = _sizes(sample), self.run_length(sample)
+        sizes = _sizes(sample)
+        step = math.lcm(*sizes)
         return step, f"n={step}" if len(sizes) == 1 else f"{step} (for the sizes {sizes})"
 
     def count(self, sample: Sample, requested: int | None) -> int:
@@ -110,7 +109,8 @@ class BalancedDistance(LocallyBalanced):
     7.0
     """
 
-    extends = False
+    def law(self, design: Design) -> Law:
+        return replace(super().law(design), extends=False)
 
     def _step(self, sample: Sample) -> tuple[int, str]:
         step = math.lcm(*(n if n % 2 else 2 * n for n in _sizes(sample)))

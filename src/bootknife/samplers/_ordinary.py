@@ -16,10 +16,10 @@ from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import Multinomial
 from ..draws._permutations import subset
+from ..draws._schedule import Schedule
 from ..draws._tally import draw_tally
-from ._base import EVERY, Sampler
-
-RESCALED = ("basic", "normal", "percentile", "expanded-percentile")
+from ._base import Sampler
+from ._law import DESIGNS, Law, multinomial_law
 
 
 def allocate(design: Design, size: int) -> Array:
@@ -60,24 +60,17 @@ class Ordinary(Sampler):
     """
 
     size: int | None = None
-    limitation = "a smaller resample has another bias and skewness than the sample"
-    cost = 1
+    schedule = Schedule(1)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", optional_number("size", self.size))
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return EVERY if self.size is None else RESCALED
-
-    def features(self, sample: Sample) -> dict[str, bool]:
-        return {} if self.size is None else super().features(sample)
-
-    def shares(self, complete: bool) -> bool:
-        return complete or self.size is None
-
-    def excess(self, design: Design) -> Array | None:
-        return None if self.size is None else design.strata.sizes / allocate(design, self.size)
+    def law(self, design: Design) -> Law:
+        law = multinomial_law(design, DESIGNS | {"tallies"})
+        if self.size is None:
+            return law
+        excess = design.strata.sizes / allocate(design, self.size)
+        return Law("subsample", DESIGNS, law.variance_ratio, rescaling=excess)
 
     def draw(self, design: Design, key: Key, b: Array) -> Draws:
         if design.tally is not None:
@@ -108,15 +101,14 @@ class Subsample(Sampler):
     """
 
     size: int
-    limitation = "a smaller resample has another bias and skewness than the sample"
-    cost, kernel = 2, "subset"
+    schedule = Schedule(2, kernel="subset")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", whole_number("size", self.size))
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return RESCALED
+    def law(self, design: Design) -> Law:
+        excess = design.strata.sizes / allocate(design, self.size) - 1
+        return Law("subsample", DESIGNS, np.ones(design.strata.count), rescaling=excess)
 
     def check(self, sample: Sample) -> Array:
         status = super().check(sample)
@@ -130,15 +122,6 @@ class Subsample(Sampler):
                     f"subsample is the same. Use a size below {n}."
                 )
         return status
-
-    def shares(self, complete: bool) -> bool:
-        return complete
-
-    def narrowness(self, n: Array) -> Array:
-        return np.ones_like(n)
-
-    def excess(self, design: Design) -> Array:
-        return design.strata.sizes / allocate(design, self.size) - 1
 
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int

@@ -9,16 +9,19 @@ import numpy as np
 from bootknife_backends import Array
 
 from ..arrays._checks import Status, choice, require
+from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws import _variates
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
+from ..draws._schedule import Schedule
 from ..reading._flatten import flatten
 from ..stats._regression import Regression
 from ..stats._rows import by_group
-from ._base import SIMPLE, Sampler, refusing
+from ._base import Sampler, refusing
 from ._columns import as_matrix, new_data
 from ._families import FAMILIES
+from ._law import Law
 from ._residual import new_response
 
 
@@ -106,9 +109,7 @@ class Parametric(Sampler):
     """
 
     model: Any
-    makes_data = fits_model = True
-    limitation = "it assumes resamples of the observed rows"
-    cost = 32
+    schedule = Schedule(32)
     refuses = refusing(
         clusters="its rows are independent. Use bk.Wild() or bk.Bootknife()",
         weights="its model is of equally weighted rows. Use bk.Bootknife()",
@@ -139,9 +140,8 @@ class Parametric(Sampler):
     def user_code(self) -> bool:
         return not isinstance(self.model, str | Regression)
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return ("studentized", "bc", *SIMPLE[:3])
+    def law(self, design: Design) -> Law:
+        return Law("data", frozenset({"strata"}), fits_model=True)
 
     def check(self, sample: Sample) -> Array:
         be, status, features = sample.be, super().check(sample), self.features(sample)

@@ -15,16 +15,20 @@ from ..draws._arrangements import arranger, count_arrangements
 from ..draws._batch import Draws
 from ..draws._key import Key, Use
 from ..draws._permutations import leading, subset
+from ..draws._schedule import Schedule
 from ..reading._labels import sort_levels
 from ..reading._matching import headings, require_same_names
 from ..reading._pooling import Pooled, negated, pooled
 from ._base import Plan, Sampler
+from ._law import DESIGNS, Law
 
 
 @dataclass(frozen=True)
 class Permutation(Sampler):
     exact: bool = False
-    permutes = True
+
+    def law(self, design: Design) -> Law:
+        return Law("counts", DESIGNS)
 
     def __repr__(self) -> str:
         return "of a permutation test"
@@ -56,7 +60,7 @@ class Relabel(Permutation):
     """Every sample holds all the rows, and a permutation is a 0/1 weight for each."""
 
     piles: tuple[tuple[int, ...], ...] = ()  # each sample's rows, for each stratum
-    cost, kernel = 2, "subset"
+    schedule = Schedule(2, kernel="subset")
 
     @classmethod
     def of(cls, sample: Sample, strata: list[list[Any] | None]) -> tuple[Sample, Permutation]:
@@ -176,7 +180,7 @@ class Flip(Permutation):
 class Reorder(Permutation):
     """The second sample of a pair moves against the others, within strata."""
 
-    cost = 16
+    schedule = Schedule(16)
 
     @classmethod
     def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:

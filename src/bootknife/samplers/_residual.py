@@ -8,12 +8,15 @@ from typing import Any
 from bootknife_backends import Array
 
 from ..arrays._checks import choice
+from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..draws._schedule import Schedule
 from ..stats._regression import OLS
-from ._base import SIMPLE, Sampler, refusing
+from ._base import Sampler, refusing
 from ._bootknife import Bootknife
+from ._law import Law
 from ._ordinary import Ordinary
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
@@ -42,13 +45,6 @@ def leverage_residuals(fit: Any) -> Array:
 
 class _LinearModel(Sampler):
     """Fits the statistic's own regression, or OLS with an intercept for any other statistic."""
-
-    makes_data = True
-    limitation = "it assumes resamples of the observed rows"
-
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return ("studentized", *SIMPLE)
 
     def check(self, sample: Sample) -> Array:
         model, status = sample.model or OLS(), super().check(sample)
@@ -92,7 +88,7 @@ class Residual(_LinearModel):
     """
 
     kind: str = "leverage"
-    cost = 16
+    schedule = Schedule(16)
     refuses = refusing(
         clusters="residuals cannot move between clusters. Use bk.Wild()",
         weights="residuals of unequal weight are not exchangeable. Use bk.Wild()",
@@ -102,11 +98,15 @@ class Residual(_LinearModel):
         kinds = ("raw", "leverage", "studentized", "bootknife")
         object.__setattr__(self, "kind", choice("kind", self.kind, kinds))
 
+    def law(self, design: Design) -> Law:
+        return Law("data", frozenset({"strata"}))
+
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int
     ) -> Callable[[Array], Draws]:
         be, xp, rows, fit = part.be, part.be.xp, part.rows, self.fit(sample, part)
-        fitted, picker = fit.fitted(), Ordinary().inner()
+        fitted = fit.fitted()
+        picker: Ordinary | Bootknife = Ordinary()
         residuals = raw = fit.y - fitted
         if self.kind in ("leverage", "studentized"):
             residuals = leverage_residuals(fit)
@@ -149,8 +149,8 @@ class Wild(_LinearModel):
         name = choice("distribution", self.distribution, _MULTIPLIERS)
         object.__setattr__(self, "distribution", name)
 
-    def shares(self, complete: bool) -> bool:
-        return True
+    def law(self, design: Design) -> Law:
+        return Law("data", frozenset({"clusters", "weights", "shared clusters"}))
 
     def multipliers(self, part: Part, key: Key, b: Array) -> Array:
         be, (values, edges) = part.be, _MULTIPLIERS[self.distribution]
@@ -171,5 +171,3 @@ class Wild(_LinearModel):
     ) -> Callable[[Array], Draws]:
         fit = self.fit(sample, part)
         return self.around(part, key, fit.y, fit.fitted())
-
-    prepare_shared = prepare

@@ -8,12 +8,15 @@ import numpy as np
 
 from bootknife_backends import Array
 
+from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._multinomial import Multinomial
-from ._base import ADJUSTED, Sampler, refusing
+from ..draws._schedule import Schedule
+from ._base import Sampler, refusing
 from ._columns import as_matrix, covariance_root, new_data, normal_noise
+from ._law import Law
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,7 @@ class Smoothed(Sampler):
     """
 
     bandwidth: Any = None
-    makes_data = True
-    limitation = "it assumes resamples of the observed rows"
-    cost = 32
+    schedule = Schedule(32)
     refuses = refusing(
         clusters="noise on rows cannot widen the spread between clusters. Use bk.Bootknife()",
         weights="its noise is sized for equal weights. Use bk.Bootknife()",
@@ -51,12 +52,8 @@ class Smoothed(Sampler):
             raise ValueError(f"bandwidth={self.bandwidth!r} must be one or more numbers from 0 up.")
         object.__setattr__(self, "bandwidth", tuple(map(float, h)) if h.ndim else float(h))
 
-    @property
-    def intervals(self) -> tuple[str, ...]:
-        return ADJUSTED
-
-    def narrowness(self, n: Array) -> Array:
-        return np.ones_like(n)
+    def law(self, design: Design) -> Law:
+        return Law("data", frozenset({"strata"}), np.ones(design.strata.count), third_cumulant=1.0)
 
     def check(self, sample: Sample) -> Array:
         if any(source.discrete for part in sample.parts for source in part.sources):

@@ -8,6 +8,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import whole_number
 from ..design._sample import Sample
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, only_part, two_columns
 from ._moments import CONSTANT_REMEDY, bessel, central_variance, positive
 from ._ranking import TiedRanking
@@ -85,7 +86,7 @@ class Correlation(SumStatistic):
 
 class _SpearmanEstimator(Estimator):
     has_gradient = True
-    cost = 24
+    schedule = Schedule(24)
     remedy = CONSTANT_REMEDY
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:

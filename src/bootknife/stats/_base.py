@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +13,8 @@ from bootknife_backends import Array, Backend, Loop
 
 from ..arrays._segments import magnitude
 from ..design._sample import Part, Sample
-from ..draws._batch import Draws
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule
 from ._returned import mixes
 
 
@@ -30,6 +32,7 @@ class Statistic:
     ...         return sums[..., 0] / sums[..., 1]
     >>> @dataclass(frozen=True)
     ... class MeanSquare(bk.Statistic):
+    ...     honours = frozenset({"weights"})  # unit_sums applies them
     ...     def bind(self, sample):
     ...         return MeanSquares(self, sample)
     >>> float(bk.bootstrap([1, 2, 4], MeanSquare(), rng=1).estimate)
@@ -38,6 +41,7 @@ class Statistic:
 
     derived: ClassVar[Callable[..., Statistic]]  # `Derived`, which is itself a subclass
     form = "numbers"  # how to read the data: see `read_column`
+    honours: frozenset[str] = frozenset()  # "weights", if an estimator of your own applies them
     associates = False  # it measures how paired columns move together
     takes_rows = False  # its function is called on resampled rows
 
@@ -116,16 +120,19 @@ class Estimator:
     has_gradient = False
     quick_jackknife = False  # `leave_one_out` costs about as much as one resample
     extensive = False  # it grows with the sample, as a sum does
-    sums_only = False  # it asks its draws for sums, and never for weights
-    paced = False  # one resample may be slow
-    serial = False  # it may not be safe in threads, or holds the GIL
-    cost = 8  # floats of scratch space for each row of each resample
-    least = 1  # the smallest batch that is efficient
     names: tuple[str, ...] | None = None
     remedy = "Check that the statistic is defined on every resample"
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:
         self.statistic, self.sample, self.be = statistic, sample, sample.be
+
+    # What `schedule` is made from, in a subclass written for 0.1.
+    cost, least, sums_only, paced, serial = 8, 1, False, False, False
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """How to cut the resamples into batches."""
+        return Schedule(self.cost, self.least, self.sums_only, self.paced, self.serial)
 
     @property
     def part(self) -> Part:
@@ -188,6 +195,10 @@ class Estimator:
         """Each resample's own standard error, from its influence values."""
         return self._apply("_errors", draws)
 
+    def error_function(self, components: int) -> tuple[DrawsFunction, Schedule]:
+        """`standard_errors`, prepared for a pass over many resamples."""
+        return self.standard_errors, self.schedule | Schedule(8 + 6 * components)
+
     def _errors(self, draws: Sequence[Draws]) -> Array:
         pairs, total = list(zip(draws, self.gradient(draws), strict=True)), 0
         size = magnitude(self.be, sum(d.design.groups.sum(self.be.xp.abs(u), 1) for d, u in pairs))
@@ -199,8 +210,10 @@ class Estimator:
         return self.be.xp.sqrt(total) * size
 
     def loop(self, count: int) -> Loop:
-        workers = 1 if self.serial else None
-        return Loop(count, self.sample.n_rows, max(self.cost, 8), workers=workers, paced=self.paced)
+        """For `count` evaluations at weights that are at hand."""
+        own = self.schedule | Schedule()
+        workers = 1 if own.serial else None
+        return Loop(count, self.sample.n_rows, own.scratch, workers=workers, slow=own.slow)
 
     def with_part(self, p: int, draws: Draws) -> Array:
         """The values when only sample `p` is resampled."""
@@ -272,3 +285,10 @@ def two_columns(statistic: Statistic, part: Part, what: str = "x, y") -> tuple[A
             f"Pass bk.paired({what}) or an array of shape (n, 2)."
         )
     return matrices[0][:, 0], matrices[-1][:, -1]
+
+
+def innermost(statistic: Statistic) -> Statistic:
+    """The statistic inside any `then`, `Difference` and `Ratio`."""
+    while isinstance(inner := getattr(statistic, "of", None), Statistic):
+        statistic = inner
+    return statistic

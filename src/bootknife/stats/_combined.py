@@ -1,5 +1,7 @@
 """The estimator of a statistic that is made of others."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -41,10 +43,10 @@ class _Combined(Estimator):
         every = list(range(len(sample.parts)))
         self.uses = [every if term.part is None else [term.part] for term in terms]
         self.whole = all(term.sample is sample for term in terms)
-        for flag in ("takes_weights", "smooth", "has_gradient", "quick_jackknife", "sums_only"):
+        for flag in ("takes_weights", "smooth", "has_gradient", "quick_jackknife"):
             setattr(self, flag, all(getattr(child, flag) for child in self.children))
-        for size in ("cost", "least", "paced", "serial", "extensive"):
-            setattr(self, size, max(getattr(child, size) for child in self.children))
+        self.extensive = any(child.extensive for child in self.children)
+        self.schedule = functools.reduce(operator.or_, (c.schedule for c in self.children))
         self.remedy = self.children[0].remedy
         self.keeps_names = statistic.keeps_names
 

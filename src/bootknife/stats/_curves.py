@@ -7,6 +7,7 @@ from bootknife_backends import Array
 
 from ..design._sample import Sample
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ._base import Estimator, only_part
 from ._left_out import Within, scopes
 from ._moments import positive
@@ -16,7 +17,7 @@ from ._scores import ONE_CLASS_REMEDY, Score
 
 class _CurveEstimator(Estimator):
     has_gradient = True
-    cost = 16
+    schedule = Schedule(16)
     direction = 1  # of the sort
     remedy = ONE_CLASS_REMEDY
 
@@ -38,7 +39,7 @@ class _AucEstimator(_CurveEstimator):
     def __init__(self, statistic: Score, sample: Sample) -> None:
         super().__init__(statistic, sample)
         self.sorted_y = self.be.take(self.y, self.ranking.order) > 0
-        self.cost = 2 if self.part.weights is None else self.cost
+        self.schedule = Schedule(2 if self.part.weights is None else 16)
 
     def values(self, draws: Sequence[Draws]) -> Array:
         ranking, rows = self.ranking, self.part.rows

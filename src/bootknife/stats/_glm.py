@@ -55,7 +55,6 @@ FAMILIES = {
 
 
 class NewtonEstimator(RegressionEstimator):
-    cost, least = 8, 1
     remedy = (
         "Such resamples lose a rare category, are separated or do not converge. Use strata= for "
         "the rare category or outcome, or sampler=bk.Bayesian()"

@@ -7,6 +7,7 @@ from bootknife_backends import Array, Backend
 
 from ..design._sample import Sample
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic
 
 
@@ -46,7 +47,7 @@ class MacroF1Estimator(Estimator):
         )
         factors = [be.full((rows.total,), 1.0), 1 - self.right, 0.0 * be.floats(cells)]
         self.factor = be.take(xp.concat(factors), order)[:, None]
-        self.cost = 6 + 6 * cells.shape[0] // rows.total
+        self.schedule = Schedule(6 + 6 * cells.shape[0] // rows.total)
 
     def _cells(self, draws: Draws) -> tuple[Array, Array]:
         """The weight of each class's right and wrong rows: (batch, groups·classes)."""

@@ -13,6 +13,7 @@ from bootknife_backends import Array, Backend
 
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, one_array, only_part
 from ._left_out import MovedRanking
 from ._ranking import Ranking, row_totals
@@ -108,7 +109,9 @@ class _QuantileEstimator(_OrderEstimator):
         super().__init__(statistic, sample)
         self.host_q, self.outputs = np.atleast_1d(q), np.shape(q)
         self.q = self.be.asarray(self.host_q, self.be.float)
-        self.cost = 1 if self.part.weights is None and self.part.rows.count == 1 else 8
+        self.schedule = Schedule(
+            1 if self.part.weights is None and self.part.rows.count == 1 else 8
+        )
         if self.outputs and (self.names or self.part.arrays[0].ndim == 1):
             columns = [f" {name}" for name in self.names] if self.names else [""]
             self.names = tuple(f"q={level:g}{column}" for level in q for column in columns)

@@ -9,6 +9,7 @@ from bootknife_backends import Array
 from ..arrays._checks import Status, require, warn
 from ..design._sample import Sample, Source
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, only_part
 from ._basis import Basis, apply, invert, pairs, unpack
 from ._sums import Formula, Moments, SumStatistic, singles
@@ -90,7 +91,6 @@ class RegressionEstimator(Estimator):
     """Coefficients are found on the basis, and then carried back to the caller's columns."""
 
     has_gradient = True
-    least = 32
     remedy = (
         "Such resamples lose a rare category. Use strata= for it, or sampler=bk.Bayesian() or "
         "bk.Wild()"
@@ -157,8 +157,6 @@ class RegressionEstimator(Estimator):
 
 
 class LinearEstimator(RegressionEstimator):
-    cost = 2
-
     def __init__(self, statistic: Regression, sample: Sample) -> None:
         super().__init__(statistic, sample)
         basis, part, rows = self.basis, self.part, self.part.rows
@@ -169,8 +167,8 @@ class LinearEstimator(RegressionEstimator):
         self.scores = basis.q * (self.y - self.fitted())
         plain = not part.clustered and not part.design.stratified and part.design.tally is None
         self.quick_jackknife = plain
-        if self.products is None or part.weights is not None or rows.count > 1:
-            self.cost = 8 + basis.p**2 * rows.count // rows.total
+        wide = self.products is None or part.weights is not None or rows.count > 1
+        self.schedule = Schedule(8 + basis.p**2 * rows.count // rows.total if wide else 2, 32)
 
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         rows, weights = self.part.rows, self.basis.weights

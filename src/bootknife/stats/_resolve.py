@@ -4,12 +4,14 @@ import sys
 from typing import Any
 
 from ..arrays._checks import choice
+from ..arrays._types import Function
 from ._association import Correlation, Covariance, Spearman
 from ._base import Statistic
 from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
 from ._order import Median
 from ._user import Plain
 
+StatisticLike = Statistic | str | Function
 _NUMPY: dict[str, Any] = {"mean": Mean, "median": Median, "std": Std, "var": Variance, "sum": Sum}
 _OTHERS = (Variance, Skewness, Kurtosis, Covariance, Correlation, Spearman)
 # The comparisons add their own names, since they take a name themselves.

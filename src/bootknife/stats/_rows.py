@@ -13,6 +13,7 @@ from bootknife_backends import Array
 from ..arrays._checks import warn
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
 from ._copies import Renaming, renaming
@@ -97,7 +98,6 @@ class RowsEstimator(Estimator):
     """Without `labels`, as in a result that 0.1 stored, a returned Series goes by position."""
 
     takes_weights = smooth = False
-    serial = True
 
     def __init__(
         self,
@@ -113,13 +113,14 @@ class RowsEstimator(Estimator):
                 f"weights cannot reach {statistic}, which takes rows. "
                 "Use a built-in statistic, bk.from_means or bk.weighted."
             )
-        self.fn, self.batched, self.paced, self.labels = fn, batched, not batched, labels
+        self.fn, self.batched, self.labels = fn, batched, labels
         self.arrays = [array for part in sample.parts for array in part.arrays]
         self.sources = [source for part in sample.parts for source in part.sources]
         self.plain = not any(source.frame or source.ids for source in self.sources) and all(
             tree.kind is None for part in sample.parts for tree in part.arguments
         )
-        self.cost = 2 + 2 * sum(int(np.prod(a.shape[1:])) for a in self.arrays)
+        scratch = 2 + 2 * sum(int(np.prod(a.shape[1:])) for a in self.arrays)
+        self.schedule = Schedule(scratch, slow=not batched, serial=True)
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return True

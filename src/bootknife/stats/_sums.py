@@ -9,6 +9,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._segments import Segments
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
+from ..draws._schedule import products_of
 from ._base import Estimator, Statistic, flat, only_part
 from ._centring import Centring, robust_centre
 
@@ -118,7 +119,7 @@ class SumStatistic(Statistic):
 
 
 class SumEstimator(Estimator):
-    has_gradient = quick_jackknife = sums_only = True
+    has_gradient = quick_jackknife = True
 
     def __init__(self, statistic: SumStatistic, sample: Sample) -> None:
         super().__init__(statistic, sample)
@@ -131,8 +132,8 @@ class SumEstimator(Estimator):
             self.features = self.be.xp.concat([unit_mass(part), self.features])
         self.wide = statistic.by_column and columns.shape[0] > FEW
         self.names, self.remedy = self.formula.names, statistic.remedy
-        self.extensive, k = statistic.extensive, self.features.shape[0]
-        self.cost, self.least = 1 + k * part.rows.count // part.design.n, min(4 * k, 64)
+        self.extensive = statistic.extensive
+        self.schedule = products_of(self.features.shape[0], part.design)
 
     def _sums(self, draws: Draws) -> Array:
         xp, sums = self.be.xp, draws.sums(self.features)

@@ -10,6 +10,7 @@ from bootknife_backends import Array
 
 from ..design._sample import Sample, Source
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
 from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
 from ._combined import Composite, Term
@@ -74,7 +75,7 @@ class Batched(Plain):
 
 
 class _WeightedEstimator(Estimator):
-    serial = True
+    schedule = Schedule(serial=True)
 
     def __init__(self, statistic: Weighted, sample: Sample) -> None:
         super().__init__(statistic, sample)

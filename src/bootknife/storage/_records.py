@@ -13,6 +13,7 @@ import pkgutil
 import sys
 import types
 from collections.abc import Callable
+from dataclasses import replace
 
 import cloudpickle
 import numpy as np
@@ -26,16 +27,16 @@ from bootknife_backends import (
     register_pytrees,
 )
 
-from .. import stats
+from .. import intervals, stats
 from ..arrays._segments import Segments
 from ..arrays._types import Data, Record
 from ..design._design import Design
 from ..design._sample import Part, RowIndex, Sample, SharedClusters, Source
 from ..design._tree import Tree
-from ..engine._fit import Fit
-from ..engine._influence import Shape
+from ..engine._influence import Influence
 from ..engine._layout import Layout
-from ..engine._recipe import Recipe, Running
+from ..engine._recipe import Recipe, RunOptions
+from ..engine._replicates import Replicates
 from ..intervals._monte_carlo import MonteCarloError
 from ..reading._frames import FrameLike, FrameRows
 from ..reading._ids import IdColumn
@@ -64,7 +65,7 @@ from ..stats._composite import Derived
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
 from ..streams._accumulator import Accumulator
-from ..streams._partial import Job, Later, Node, Partial
+from ..streams._partial import Job, Node, Partial
 from ..streams._sums import Sums
 from ._format_1 import from_format_1
 from ._tables import BUILDERS, Parts, table_parts
@@ -77,6 +78,7 @@ _PUBLIC_MODULES = ("bootknife", "bootknife.extend", "bootknife.stats", "bootknif
 # What users hold, and may pickle alone.
 _VALUES: list[type] = [
     *(getattr(stats, name) for name in stats.__all__),
+    *(getattr(intervals, name) for name in intervals.__all__),
     *(Derived, Plain, Batched, Weighted, FromMeans),
     *(Ordinary, Subsample, Bootknife, Balanced, LocallyBalanced, BalancedDistance, Exact),
     *(Poisson, Bayesian, MovingBlock, CircularBlock, Stationary),
@@ -89,8 +91,8 @@ _RESULTS: list[type] = [
 ]
 _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
-    *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, Running),
-    *(Fit, Shape, Later, Job, Node, Partial, Sums),
+    *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
+    *(Replicates, Influence, Job, Node, Partial, Sums),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {
@@ -119,8 +121,8 @@ class _CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _fields(x: Data) -> Record:
-    if isinstance(x, Later):
-        return {"source": x()}
+    if isinstance(x, Replicates) and x.find_influence:  # a second pass over the data is made now
+        x = replace(x, known_influence=x.influence(), find_influence=None)
     if dataclasses.is_dataclass(x):
         return {each.name: getattr(x, each.name) for each in dataclasses.fields(x)}
     return x._asdict() if isinstance(x, tuple) else dict(vars(x))  # type: ignore[attr-defined]

@@ -12,7 +12,7 @@ from bootknife_backends import HOST
 
 from ..arrays._checks import optional_number, whole_number
 from ..draws._key import key_words, seed_of
-from ..engine._setup import running
+from ..engine._setup import run_options
 from ..reading._read import split_samples
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
@@ -83,7 +83,7 @@ class Accumulator(Stored):
             seed_of(HOST, key_words(HOST, rng)),
         )
         self._job = make_job(
-            statistic, sampler, count, seed, nan_policy, running(batch, workers, False)
+            statistic, sampler, count, seed, nan_policy, run_options(batch, workers, False)
         )
         self._given = {"clusters": clusters, "weights": weights, "by": by}
         self._start = [whole_number("start", s, 0) for s in np.atleast_1d(start).tolist()]

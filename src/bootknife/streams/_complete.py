@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,18 +16,18 @@ from ..arrays._checks import Status, listed, require, warn
 from ..arrays._segments import magnitude
 from ..design._design import Design
 from ..draws._key import key_words
-from ..engine._fit import Fit, flagged
-from ..engine._influence import Influence, Shape, shape_of
+from ..engine._estimate import Estimate, check_estimate
+from ..engine._influence import Influence, PowerSums, influence_from
 from ..engine._layout import Layout
-from ..engine._setup import check_estimate
+from ..engine._replicates import Replicates, flagged
 from ..reading._labels import sort_levels
 from ..reading._read import shared_between_samples
-from ..results._bootstrap import BootstrapResult
+from ..results._bootstrap import BootstrapResult, finished
 from ..stats._base import flat
 from ..stats._centring import Centring
 from ..stats._joins import join_slopes
 from ..stats._returned import MIXED
-from ._partial import Job, Later, Partial
+from ._partial import Job, Partial
 from ._units import count_clusters, draw_clusters
 
 _VALUES = 1 << 18  # in one block of replicates
@@ -103,14 +104,15 @@ class Complete:
             for p, rows in enumerate(self.rows)
         ]
 
-    def shape(self, units: Sequence[Array], squares: list[Array], cubes: Array) -> Shape:
-        """From each sample's number of units and Σu² by group, and Σu³ over all."""
+    def designs(self, units: Sequence[Array]) -> tuple[Design, ...]:
         if min(n.max() for n in units) < 2:
             raise ValueError("clusters: there is a single cluster, which cannot show variance.")
-        designs = [Design.of(self.be, n, [1] * len(n)) for n in units]
-        return shape_of(designs, self.job.sampler, Influence(None, squares, cubes))
+        return tuple(Design.of(self.be, n, [1] * len(n)) for n in units)
 
-    def shape_from_replicates(self) -> Shape:
+    def shape(self, units: Sequence[Array], squares: list[Array], cubes: Array) -> Influence:
+        return influence_from(self.designs(units), self.job.sampler, PowerSums(squares, cubes))
+
+    def shape_from_replicates(self) -> Influence:
         """The linear part of a replicate is Σ(W − 1)·u, whose cumulants are Σu² and κ₃·Σu³."""
         be, xp, count, linear = self.be, self.be.xp, self.job.n_resamples, []
         step = max(_VALUES // sum(s.sums.shape[1] * s.sums.shape[2] for s in self.sums), 1)
@@ -165,12 +167,13 @@ class Complete:
         for note in (*sorted(self.partial.notes), *shared_between_samples(labels)):
             warn(note)
 
-    def result(self, shape: Callable[[], Shape]) -> BootstrapResult:
+    def result(self, shape: Callable[[], Influence]) -> BootstrapResult:
         be, job, run = self.be, self.job, self.be.eager().run
         values = run(self.value, *(each.sums for each in self.sums))
         run(self._check)
         layout = run(self._layout, tuple(values.shape[2:]))
-        check_estimate(be, values[0, ...], layout)
+        found = Estimate(values[0, ...], None, self.partial.remedy, True)
+        check_estimate(be, found, layout, None)
         estimate, replicates = flat(be, values)[0, ...], flat(be, values)[1:, ...]
         for rows, units in zip(self.rows, self.units(), strict=True):
             if units.max() > 1 and (alone := np.flatnonzero(units == 1)).size:
@@ -183,15 +186,14 @@ class Complete:
         estimate, replicates, status = flagged(be, estimate, replicates, 0)
         words = key_words(be, job.seed)
         null = run(lambda: self.tree.null(be, self._leaves(), job.statistic))
-        fit = Fit(
-            be,
+        fit = Replicates(
             job.sampler,
+            self.designs(self.units()),
             estimate,
             replicates,
             status,
             words,
-            known_shape=Later(shape),
             null=null,
+            find_influence=functools.cache(shape),
         )
-        remedy = f"{self.partial.remedy}{job.sampler.remedy}"
-        return BootstrapResult(fit, layout, job.sampler.intervals[0], remedy)._warned()
+        return finished(fit, layout, found)._warned()

@@ -13,8 +13,8 @@ from bootknife_backends import _dask as dask
 from ..arrays._checks import warn
 from ..arrays._segments import magnitude
 from ..draws._key import key_words, seed_of
-from ..engine._influence import Shape
-from ..engine._recipe import Running
+from ..engine._influence import Influence
+from ..engine._recipe import RunOptions
 from ..reading._inputs import Independent, Paired, Tallied
 from ..reading._part import take_apart
 from ..reading._read import all_leaves, split_samples
@@ -95,7 +95,7 @@ class _Linear:
         return found
 
 
-def _shape(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Shape:
+def _shape(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Influence:
     try:
         return _second_pass(whole, forms, rows, dask.if_running(client))
     except Exception as error:
@@ -107,7 +107,9 @@ def _shape(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: A
         return HOST.run(whole.shape_from_replicates)
 
 
-def _second_pass(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Shape:
+def _second_pass(
+    whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any
+) -> Influence:
     some = flat(HOST, HOST.run(whole.value, *(each.sums[:9] for each in whole.sums)))
     totals, scale = [], magnitude(HOST, np.fmax.reduce(np.abs(some - some[0]), axis=0))
     for p, form in enumerate(forms):
@@ -132,7 +134,7 @@ def bootstrap_partitions(
     rng: Any,
     given: dict[str, Any],
     nan_policy: str,
-    how: Running,
+    how: RunOptions,
     client: Any,
 ) -> BootstrapResult:
     if given["strata"] is not None:
@@ -162,5 +164,5 @@ def bootstrap_partitions(
     whole = Complete(job, dask.compute([total], client)[0])
     result = whole.result(functools.partial(_shape, whole, forms, rows, client))
     if dask.lives_on_cluster(all_leaves(data)):  # it goes with the client
-        _ = result.fit.shape
+        _ = result.resampled.influence()
     return result

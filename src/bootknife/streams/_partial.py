@@ -13,13 +13,12 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import choice
 from ..design._sample import Sample
 from ..draws._key import key_words
-from ..engine._influence import Shape
-from ..engine._recipe import Running
+from ..engine._recipe import RunOptions
 from ..engine._setup import prepared
 from ..reading._matching import Heading, headings, in_order_of, require_same_names
 from ..reading._part import Read, Reading
 from ..reading._read import NAN_POLICIES, find_backend, library_of, read_parts
-from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler
+from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler, law_of
 from ..samplers._independent_weights import Poisson
 from ..stats._base import Statistic, only_part
 from ..stats._combined import Composite
@@ -39,7 +38,7 @@ class Job:
     n_resamples: int
     seed: int
     nan_policy: str
-    how: Running
+    how: RunOptions
     fixed_size: bool = False  # a total is held to the sample's number of units, as in memory
 
 
@@ -50,7 +49,7 @@ def _unmergeable(statistic: Statistic) -> Statistic | None:
 
 
 def make_job(
-    statistic: Any, sampler: Any, count: int | None, seed: int, policy: str, how: Running
+    statistic: Any, sampler: Any, count: int | None, seed: int, policy: str, how: RunOptions
 ) -> Job:
     fixed_size = sampler is None
     statistic, sampler = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
@@ -60,7 +59,7 @@ def make_job(
             "(a moment, a correlation, OLS, bk.from_means); or count the distinct rows and use "
             "bk.tallied; or load the data, and share the resamples with executor=."
         )
-    if not sampler.keyed:
+    if "chunks" not in law_of(sampler).honours:
         raise ValueError(
             f"sampler {sampler} needs all rows at once. Use bk.Poisson() or bk.Bayesian(), whose "
             "weights depend on each row alone."
@@ -278,18 +277,3 @@ def _sums_of(job: Job, read: Read, p: int, leaves: list[Leaf]) -> list[Sums]:
         )
         for leaf, (sums, centre, spread) in zip(leaves, found, strict=True)
     ]
-
-
-class Later:
-    """A `Shape` that is computed when first needed, and at the latest when it is stored."""
-
-    def __init__(self, source: Callable[[], Shape] | Shape) -> None:
-        self.source = source
-
-    def __call__(self) -> Shape:
-        if callable(self.source):
-            self.source = self.source()
-        return self.source
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Later, (self(),)

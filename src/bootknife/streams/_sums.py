@@ -17,7 +17,7 @@ from ..arrays._segments import magnitude
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._key import Key
-from ..engine._recipe import FieldsOnly, Running
+from ..engine._recipe import FieldsOnly, RunOptions
 from ..reading._labels import sort_levels
 from ..samplers._base import Sampler
 from ..stats._centring import Centring, robust_centre
@@ -38,7 +38,7 @@ def weighted_sums(
     sampler: Sampler,
     count: int,
     p: int,
-    how: Running,
+    how: RunOptions,
     counted: bool,
 ) -> tuple[list[tuple[Array, Array, Array]], Array | None]:
     """Each statistic's (1 + B, groups, 1 + k) sums, the data's own first, its centre and spread.
@@ -56,15 +56,10 @@ def weighted_sums(
     features = be.xp.concat([*itertools.chain(*each), *ones])
     require_room(count, part.rows.count * features.shape[0], "sums")
     draw = sampler.prepare(samples[0], part, Key(be, words, p), count)
-    least = min(4 * features.shape[0], 64) if sampler.cost == 1 else 1
+    own = sampler.schedule
+    least = min(4 * features.shape[0], 64) if own.scratch == 1 else 1
     loop = Loop(
-        count,
-        part.design.n,
-        sampler.cost,
-        how.batch,
-        least,
-        workers=how.workers,
-        kernel=sampler.kernel,
+        count, part.design.n, own.scratch, how.batch, least, workers=how.workers, kernel=own.kernel
     )
     sums = be.map_batches(lambda b: draw(b).sums(features), loop)
     sums = be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums])

@@ -1,0 +1,282 @@
+"""A statistic's values on the resamples, with all that estimates and intervals may read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bootknife_backends import HOST, Array, Backend, pytree
+
+from ..arrays._checks import Status, require_room, within_limit
+from ..arrays._types import Executor
+from ..design._design import Design
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule
+from ..samplers._base import Sampler, law_of
+from ..samplers._law import Law
+from ..stats._base import flat
+from ._distribution import Distribution, grain_of
+from ._influence import Influence, influence_of, weighted_by
+from ._model_centre import model_centre
+from ._recipe import Recipe, resampled_values
+from ._spans import run_resamples
+
+CHANGED = (
+    "statistic has changed since the call: it no longer gives the estimate on the data. Something "
+    "that it reads has been modified. Run it again, or ask for an interval that needs only the "
+    'replicates, such as "percentile".'
+)
+_RANGES = {"logit": (0.0, 1.0), "fisher": (-1.0, 1.0), "log": (0.0, None)}
+
+
+@pytree(
+    *("estimate", "values", "status", "key", "recipe"),
+    *("probabilities", "model_bias", "null", "known_influence"),
+)
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """What an `IntervalMethod` is given. The statistic's own axes are folded into one, of size K.
+
+    Attributes
+    ----------
+    estimate : array of shape (groups, K)
+    values : array of shape (B, groups, K)
+        The statistic on each resample. Some may be NaN or infinite.
+    probabilities : array of shape (B,), optional
+        Of each resample, if the law is exact.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> replicates = bk.bootstrap([1, 2, 6], "mean", n_resamples=50, rng=1).resampled
+    >>> replicates.redraw(lambda draws: draws[0].weights).shape, replicates.law.kind
+    ((50, 3), 'counts')
+    """
+
+    sampler: Sampler
+    designs: tuple[Design, ...]  # of each independent sample
+    estimate: Array
+    values: Array
+    status: Array
+    key: Array
+    recipe: Recipe | None = None  # None when the data has streamed past
+    probabilities: Array | None = None
+    model_bias: Array | None = None  # of the statistic, under a parametric model
+    # Where there is no recipe to give them:
+    null: Array | None = None
+    known_influence: Influence | None = None
+    find_influence: Callable[[], Influence] | None = None
+
+    @property
+    def be(self) -> Backend:
+        """Its ``xp`` is the data's array library."""
+        return self.designs[0].be
+
+    @cached_property
+    def law(self) -> Law:
+        """The sampler's, on the first sample."""
+        return self.recipe.laws[0] if self.recipe else law_of(self.sampler, self.designs[0])
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """Of `values`, with their ``std`` and ``quantile(level)``."""
+        return Distribution(self.be, self.values, self.probabilities, self._grain)
+
+    @cached_property
+    def centre(self) -> Array:
+        """The statistic's true value in the population that the resamples come from."""
+        if self.model_bias is None:
+            return self.estimate
+        return model_centre(self.distribution, self.estimate, self.model_bias)
+
+    def influence(self) -> Influence:
+        """The influence values, and the acceleration and degrees of freedom that follow."""
+        return self._influence
+
+    def redraw(self, fn: DrawsFunction, schedule: Schedule | None = None) -> Array:
+        """Draw the resamples again, and join what `fn` gives for each batch along axis 0.
+
+        `fn` gets a `Draws` for each independent sample. This raises once the data has passed.
+        """
+        recipe = self.data("This method")
+        return recipe.map(fn, recipe.loop(schedule or recipe.estimator.schedule | Schedule()))
+
+    @cached_property
+    def _influence(self) -> Influence:
+        if self.find_influence is not None:
+            return self.find_influence()
+        return self.known_influence or influence_of(self.data("BCa"), tuple(self.estimate.shape))
+
+    @cached_property
+    def _grain(self) -> Array:
+        return 0.0 if self.recipe is None else grain_of(self.recipe.sample)
+
+    @cached_property
+    def fitted(self) -> dict[Hashable, object]:
+        """The bounds of the methods that have been fitted, which for some is costly."""
+        return {}
+
+    @cached_property
+    def changes(self) -> list[Array]:
+        """Whether the user's function has changed, where a trace has kept `data` from raising."""
+        return []
+
+    @cached_property
+    def apart(self) -> Replicates:
+        """With groups that share clusters drawn each alone, as inner resamples and tilts need.
+
+        The law of each group's replicates is the same.
+        """
+        if self.recipe is None or not any(part.shared for part in self.recipe.sample.parts):
+            return self
+        recipe = self.data("This method").apart()
+        values = resampled_values(recipe, 0, count=recipe.n_resamples)
+        return replicates_of(recipe, self.estimate, values, self.status * 0)
+
+    def data(self, method: str) -> Recipe:
+        """The recipe, for a method that evaluates the statistic again."""
+        if self.recipe is None:
+            raise ValueError(
+                f"{method} needs the data again, which a result from Dask or an Accumulator does "
+                "not keep. Use the default interval, or run on data in memory."
+            )
+        if self.recipe.statistic.user_code:
+            changed = self._changed(self.recipe)
+            if not self.be.concrete(changed):
+                self.changes.append(changed)
+            elif changed:
+                raise ValueError(CHANGED)
+        return self.recipe
+
+    def _changed(self, recipe: Recipe) -> Array:
+        be, xp = self.be, self.be.xp
+
+        def now() -> Array:
+            return flat(be, be.eager().run(recipe.estimator.estimate), 1)
+
+        first = now()
+        if first.shape != self.estimate.shape:
+            return be.asarray(True)
+        margin = 1e3 * be.eps * xp.abs(self.estimate) + be.eps**0.35 * self.distribution.std
+        changed = xp.any(xp.abs(first - self.estimate) > margin)
+        if be.concrete(changed) and not changed:
+            return changed
+        return changed & xp.all((now() == first) | xp.isnan(first))  # a random one is not judged
+
+    def of_batch(self, values: Array, draws: Sequence[Draws]) -> Array:
+        """The rows of per-replicate `values` that belong to a batch."""
+        return self.be.take(values, draws[0].numbers)
+
+    def masses(self, ranked: bool = False) -> Array:
+        """Each replicate's share of the finite ones, or of the `ranked`: (B, groups, K)."""
+        found = self.distribution
+        mass = 1.0 if self.probabilities is None else self.probabilities[:, None, None]
+        if ranked:
+            return self.be.floats(found.ranked) * mass / found.ranked_total
+        return self.be.floats(found.finite) * mass / found.total
+
+    def in_blocks(self, fn: Callable[..., dict[str, Array]], *arrays: Array) -> dict[str, Array]:
+        """fn(replicates, *arrays), a few components at a time, so that temporaries stay small.
+
+        All its arrays end in (groups, K). It may read the values and `influence`, but not `data`.
+        """
+        be, xp = self.be, self.be.xp
+        count, groups, size = self.values.shape
+        step = max((1 << (17 if be == HOST else 23)) // count, 1)
+        if be.compiles or step >= groups * size:
+            return fn(self, *arrays)
+
+        def block(first: int) -> dict[str, Array]:
+            def cut(x: Array) -> Array:
+                cells = xp.reshape(x, (*x.shape[:-2], groups * size, 1))
+                return be.contiguous(cells[..., first : min(first + step, groups * size), :])
+
+            part = replace(
+                self,
+                estimate=cut(self.estimate),
+                values=cut(self.values),
+                recipe=None,
+                find_influence=lambda: self.influence().by_component(cut),
+                model_bias=None if self.model_bias is None else cut(self.model_bias),
+            )
+            vars(part).update(_grain=self._grain, law=self.law)
+            found = fn(part, *map(cut, arrays))
+            vars(part).clear()  # it and its bounds refer to each other, and would outlive the block
+            return found
+
+        blocks = list(map(block, range(0, groups * size, step)))
+        joined = {name: xp.concat([each[name] for each in blocks], axis=-2) for name in blocks[0]}
+        return {name: xp.reshape(x, (*x.shape[:-2], groups, size)) for name, x in joined.items()}
+
+    def extended(self, n_resamples: int, executor: Executor) -> Replicates:
+        old = self.data("extend()")
+        if not self.law.extends:
+            raise ValueError(
+                f"sampler {self.sampler} plans all its resamples together, so none can be added. "
+                "Run it again with a larger n_resamples, or use bk.Bootknife()."
+            )
+        total = within_limit("n_resamples", old.n_resamples + n_resamples)
+        recipe = replace(old, n_resamples=self.sampler.count(old.sample, total))
+        require_room(total, math.prod(self.estimate.shape), "values")
+        values = run_resamples(recipe, old.n_resamples, executor)
+        more = replicates_of(recipe, self.estimate, values, self.status * 0)
+        values = self.be.xp.concat([self.values, more.values])
+        return replace(self, values=values, status=more.status | self.status, recipe=recipe)
+
+
+def _rescaled(recipe: Recipe, estimate: Array, values: Array) -> Array:
+    """Shrink the replicates of small resamples towards the estimate."""
+    excess: list[Array] = [law.rescaling for law in recipe.laws]
+    if excess[0] is None:
+        return values
+    factors = np.unique(np.concatenate(excess))
+    factor = float(factors[0])
+    if factors.size > 1:
+        shares = influence_of(recipe, tuple(estimate.shape)).shares
+        factor = weighted_by(recipe.designs, shares or (), excess)
+    found = estimate + (values - estimate) / factor**0.5
+    # Resamples of more than half the sample are widened, which can take them out of range.
+    return recipe.be.xp.clip(found, *_RANGES.get(recipe.statistic.scale or "", (None, None)))
+
+
+def flagged(be: Backend, estimate: Array, values: Array, status: Array) -> tuple[Array, ...]:
+    """NaN if the status is bad, and the status with the flag for values that are not finite."""
+    xp, status = be.xp, be.asarray(status, be.index)
+    if not be.concrete(status):
+        estimate, values = (xp.where(status == 0, x, xp.nan) for x in (estimate, values))
+    lost = be.ints(~xp.all(xp.isfinite(values)) & (status == 0))
+    return estimate, values, status | lost * int(Status.NONFINITE_REPLICATES)
+
+
+def screened(
+    designs: Sequence[Design], estimate: Array, values: Array, status: Array
+) -> tuple[Array, ...]:
+    """As `flagged`, and a group that cannot show variance gets no replicates."""
+    be = designs[0].be
+    for design in designs if designs[0].groups.count > 1 else ():
+        several = np.maximum.reduceat(design.observations, design.nesting.bounds[:-1]) > 1
+        if not several.all():
+            values = be.xp.where(be.asarray(several)[:, None], values, be.xp.nan)
+    return flagged(be, estimate, values, status)
+
+
+def _assembled(recipe: Recipe, estimate: Array, values: Array, status: Array) -> tuple[Array, ...]:
+    xp, probabilities = recipe.be.xp, None
+    estimate = xp.reshape(estimate, values.shape[1:])
+    if recipe.laws[0].exact:
+        probabilities = recipe.map(recipe.sampler.probabilities, recipe.loop(Schedule()))
+        probabilities = probabilities / xp.sum(probabilities)
+    values = _rescaled(recipe, estimate, values)
+    return *screened(recipe.designs, estimate, values, status), probabilities
+
+
+def replicates_of(recipe: Recipe, estimate: Array, values: Array, status: Array) -> Replicates:
+    """From the statistic's values on the data and on the resamples."""
+    estimate, values, status, chances = recipe.be.run(_assembled, recipe, estimate, values, status)
+    return Replicates(
+        recipe.sampler, recipe.designs, estimate, values, status, recipe.words, recipe, chances
+    )

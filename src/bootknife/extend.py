@@ -1,0 +1,23 @@
+"""What you need to write a sampler, a statistic or an interval method of your own."""
+
+from bootknife_backends import Array, Backend
+
+from .arrays._segments import Segments
+from .design._design import Design
+from .design._sample import Part, Sample
+from .draws._batch import Draws
+from .draws._key import Key
+from .draws._schedule import Schedule
+from .engine._distribution import Distribution
+from .engine._influence import Influence
+from .engine._replicates import Replicates
+from .intervals._base import Bounds, IntervalMethod
+from .samplers._base import Sampler
+from .samplers._law import Law
+from .stats._base import Estimator, Statistic
+
+__all__ = [
+    "Array", "Backend", "Bounds", "Design", "Distribution", "Draws", "Estimator", "Influence",
+    "IntervalMethod", "Key", "Law", "Part", "Replicates", "Sample", "Sampler", "Schedule",
+    "Segments", "Statistic",
+]  # fmt: skip
