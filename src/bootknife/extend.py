@@ -15,9 +15,10 @@ from .intervals._base import Bounds, IntervalMethod
 from .samplers._base import Sampler
 from .samplers._law import Law
 from .stats._base import Estimator, Statistic
+from .stats._function_of_sums import FunctionOfSums
 
 __all__ = [
-    "Array", "Backend", "Bounds", "Design", "Distribution", "Draws", "Estimator", "Influence",
-    "IntervalMethod", "Key", "Law", "Part", "Replicates", "Sample", "Sampler", "Schedule",
-    "Segments", "Statistic",
+    "Array", "Backend", "Bounds", "Design", "Distribution", "Draws", "Estimator", "FunctionOfSums",
+    "Influence", "IntervalMethod", "Key", "Law", "Part", "Replicates", "Sample", "Sampler",
+    "Schedule", "Segments", "Statistic",
 ]  # fmt: skip

@@ -28,7 +28,7 @@ def _updated(stream):
 
 
 def _merged(stream):
-    job = stream._job
+    job = stream._options
     other = bk.Accumulator(job.statistic, sampler=job.sampler, n_resamples=job.n_resamples, rng=77)
     return copy.deepcopy(stream).merge(other.update(LATER_ROWS)).result().replicates
 

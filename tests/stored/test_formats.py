@@ -2,8 +2,10 @@
 
 import functools
 import gzip
+import io
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -30,10 +32,28 @@ def cases():
             yield from ((file, name) for name in records(file))
 
 
+def names_in(packed):
+    """The modules and names that a pickle refers to, those inside its stored code too."""
+    found = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    with mock.patch("pickle.loads", lambda inner: Recorder(io.BytesIO(inner)).load()):
+        pickle.loads(packed)
+    return found
+
+
 @pytest.mark.parametrize(("file", "name"), list(cases()))
-def test_a_stored_object_gives_what_it_gave(file, name):
+def test_a_stored_object_gives_what_it_gave_even_when_stored_again(file, name):
     packed, named, answers = records(file)[name]
-    stored, on_jax = pickle.loads(packed), "jax" in file
+    again = pickle.dumps(pickle.loads(packed))
+    foreign = ("numpy.", "stored.functions.", "scipy.", "pkgutil.", "cloudpickle.", "builtins.")
+    foreign += ("uuid.",)
+    assert {n for n in names_in(again) if not n.startswith(foreign)} == {"bootknife.from_record"}
+    stored, on_jax = pickle.loads(again), "jax" in file
     with quiet():
         assert (repr(stored) if isinstance(stored, list) else labels(stored)) == named
         for question in answers.keys() - (SLOW_ON_JAX if on_jax else set()):

@@ -19,6 +19,7 @@ from ..results._bootstrap import BootstrapResult, finished
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
 from ..streams._dask import bootstrap_partitions
+from ..streams._options import stream_options
 
 _AUTO_FIRST, _AUTO_MOST, _AUTO_ERROR = 2_000, 256_000, 0.005
 
@@ -96,9 +97,9 @@ def bootstrap(
     if any(map(is_dask, all_leaves(data))):
         if auto:
             raise ValueError('n_resamples="auto" would read Dask data many times. Give a number.')
-        return bootstrap_partitions(
-            data, statistic, sampler, count, rng, given, nan_policy, how, executor
-        )
+        alone = replace(how, workers=how.workers or 1)
+        options = stream_options(statistic, sampler, count, rng, nan_policy, alone)
+        return bootstrap_partitions(data, given, options, executor)
     sampler = as_sampler(sampler, Bootknife())
     if auto and not law_of(sampler).extends:
         raise ValueError(

@@ -15,3 +15,4 @@ Executor: TypeAlias = Any  # of concurrent.futures, or a Dask client or JAX mesh
 
 Record: TypeAlias = dict[str, Any]  # plain values, arrays and other records
 Function: TypeAlias = Callable[..., Array]
+Shape: TypeAlias = tuple[int, ...]

@@ -80,9 +80,6 @@ class Part:
     tuning: Array | None = None  # what the sampler chose from the statistic, as a block length
     first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"first_rules": True} | state)
-
     @property
     def be(self) -> Backend:
         return self.design.be

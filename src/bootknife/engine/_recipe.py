@@ -99,6 +99,8 @@ class Recipe(FieldsOnly):
         """A pass over the resamples, by default one that evaluates the statistic."""
         schedule, sampler = schedule or self.estimator.schedule, self.sampler
         options, total = self.options, self.n_resamples
+        if self.laws[0].kind == "data":  # each resample is a data set of its own
+            schedule = schedule | Schedule()
         user_code = self.statistic.user_code or sampler.user_code
         return Loop(
             count or total,

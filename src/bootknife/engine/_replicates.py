@@ -243,7 +243,9 @@ def _rescaled(recipe: Recipe, estimate: Array, values: Array) -> Array:
     return recipe.be.xp.clip(found, *_RANGES.get(recipe.statistic.scale or "", (None, None)))
 
 
-def flagged(be: Backend, estimate: Array, values: Array, status: Array) -> tuple[Array, ...]:
+def flagged(
+    be: Backend, estimate: Array, values: Array, status: Array
+) -> tuple[Array, Array, Array]:
     """NaN if the status is bad, and the status with the flag for values that are not finite."""
     xp, status = be.xp, be.asarray(status, be.index)
     if not be.concrete(status):
@@ -254,7 +256,7 @@ def flagged(be: Backend, estimate: Array, values: Array, status: Array) -> tuple
 
 def screened(
     designs: Sequence[Design], estimate: Array, values: Array, status: Array
-) -> tuple[Array, ...]:
+) -> tuple[Array, Array, Array]:
     """As `flagged`, and a group that cannot show variance gets no replicates."""
     be = designs[0].be
     for design in designs if designs[0].groups.count > 1 else ():

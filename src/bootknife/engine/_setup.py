@@ -15,7 +15,7 @@ from ..reading._part import Reading
 from ..reading._read import NAN_POLICIES, Loaded, find_backend, read_sample
 from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
-from ..stats._base import Statistic, innermost
+from ..stats._base import Statistic, has_own_estimator, innermost
 from ..stats._pinned import arrays_read
 from ..stats._resolve import StatisticLike, as_statistic
 from ._estimate import Estimate, check_estimate
@@ -100,8 +100,8 @@ def _try_user_code(recipe: Recipe) -> Array:
 def _warn_of_weights(statistic: Statistic, sample: Sample) -> None:
     """A statistic with an estimator of the user's applies sampling weights itself, or does not."""
     inner = innermost(statistic)
-    own = not type(inner).bind.__module__.startswith("bootknife.")
-    if own and "weights" not in inner.honours and any(p.weights is not None for p in sample.parts):
+    weighted = any(part.weights is not None for part in sample.parts)
+    if weighted and has_own_estimator(inner) and "weights" not in inner.honours:
         warn(
             f"statistic {inner} is given weights, but has not said that it honours them, so the "
             'result may be wrong. If its estimator does, set honours = frozenset({"weights"}).'

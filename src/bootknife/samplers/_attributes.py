@@ -59,7 +59,9 @@ class Attributes:
 
     def narrowness(self, n: Array) -> Array:
         ratio = self._stated(Design.of(HOST, np.ravel(n))).variance_ratio
-        return n / (n - 1) if ratio is None else np.reshape(1 / ratio, np.shape(n))
+        return (
+            n / (n - 1) if ratio is None else np.reshape(1 / ratio + 0 * np.ravel(n), np.shape(n))
+        )
 
     def excess(self, design: Design) -> Array | None:
         return self._stated(design).rescaling

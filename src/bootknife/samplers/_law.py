@@ -26,7 +26,7 @@ class Law:
         What it treats rightly, of "strata", "clusters", "weights" and "tallies". "chunks" says that
         a unit's weight depends on nothing but its id, so that streams can use it. "shared clusters"
         says that its own `prepare` draws a cluster once for all the groups that hold it.
-    variance_ratio : NumPy array of shape (strata,), optional
+    variance_ratio : float or NumPy array of shape (strata,), optional
         Its variance of a stratum's mean, over s²/n. Expanded intervals need it.
     third_cumulant : float, optional
         Of one weight, in a large sample. BCa needs 1, which draws with replacement have.

@@ -108,7 +108,7 @@ class Subsample(Sampler):
 
     def law(self, design: Design) -> Law:
         excess = design.strata.sizes / allocate(design, self.size) - 1
-        return Law("subsample", DESIGNS, np.ones(design.strata.count), rescaling=excess)
+        return Law("subsample", DESIGNS, 1.0, rescaling=excess)
 
     def check(self, sample: Sample) -> Array:
         status = super().check(sample)

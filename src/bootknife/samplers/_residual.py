@@ -13,7 +13,7 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._schedule import Schedule
-from ..stats._regression import OLS
+from ..stats._ols import OLS
 from ._base import Sampler, refusing
 from ._bootknife import Bootknife
 from ._law import Law

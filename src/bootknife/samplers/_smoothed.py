@@ -53,7 +53,7 @@ class Smoothed(Sampler):
         object.__setattr__(self, "bandwidth", tuple(map(float, h)) if h.ndim else float(h))
 
     def law(self, design: Design) -> Law:
-        return Law("data", frozenset({"strata"}), np.ones(design.strata.count), third_cumulant=1.0)
+        return Law("data", frozenset({"strata"}), 1.0, third_cumulant=1.0)
 
     def check(self, sample: Sample) -> Array:
         if any(source.discrete for part in sample.parts for source in part.sources):

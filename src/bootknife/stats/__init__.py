@@ -5,8 +5,8 @@ from ._composite import Difference, Ratio
 from ._curves import AveragePrecision, RocAuc
 from ._glm import GLM
 from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
+from ._ols import OLS
 from ._order import Median, Quantile, TrimmedMean
-from ._regression import OLS
 from ._scores import F1, RMSE, Accuracy, Precision, Recall
 
 __all__ = [

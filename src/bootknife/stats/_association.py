@@ -10,9 +10,10 @@ from ..design._sample import Sample
 from ..draws._batch import Draws
 from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, only_part, two_columns
+from ._formula import Formula, Moments
 from ._moments import CONSTANT_REMEDY, bessel, central_variance, positive
 from ._ranking import TiedRanking
-from ._sums import Formula, Moments, SumStatistic
+from ._sums import SumStatistic
 
 
 def _covariance(m: Moments) -> Array:

@@ -292,3 +292,8 @@ def innermost(statistic: Statistic) -> Statistic:
     while isinstance(inner := getattr(statistic, "of", None), Statistic):
         statistic = inner
     return statistic
+
+
+def has_own_estimator(statistic: Statistic) -> bool:
+    """Whether the user wrote its `bind`."""
+    return not type(statistic).bind.__module__.startswith("bootknife.")

@@ -1,5 +1,7 @@
 """An orthonormal basis for a design matrix, on which normal equations keep their digits."""
 
+import itertools
+
 import numpy as np
 
 from bootknife_backends import Array, Backend
@@ -116,12 +118,13 @@ class Basis:
         found = [self.rows.products(weights * q[i, :], q) for i in range(self.p)]
         return self.be.xp.stack(found, axis=2)
 
-    def pair_products(self) -> Array | None:
-        """q_i·q_j for all `pairs`, unless that would take far more memory than the data."""
+    def pair_products(self, *first: Array) -> Array | None:
+        """q_i·q_j for all `pairs`, after any rows given. None if they would be far too many."""
         if self.p > 12 and self.p**2 * self.rows.total > 2 * _PAIR_FLOATS:
             return None
         blocks = (self.q[i : i + 1, :] * self.q[i:, :] for i in range(self.p))
-        return self.be.concat_rows(blocks, self.p * (self.p + 1) // 2)
+        count = sum(x.shape[0] for x in first) + self.p * (self.p + 1) // 2
+        return self.be.concat_rows(itertools.chain(first, blocks), count)
 
     def gram(self, weights: Array, products: Array | None) -> Array:
         if products is None:

@@ -3,97 +3,57 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from bootknife_backends import Array
 
 from ..design._sample import Sample
 from ..draws._batch import Draws
-from ._base import Estimator, Statistic, flat
-from ._joins import acts_by_component, join_jacobians, join_mixes, join_slopes, joined, null_of
-from ._sums import FEW
+from ._base import Estimator, Statistic, flat, has_own_estimator
+from ._differences import FEW, STEP, along_moves, jacobians
+from ._expression import Composite, Expression, ExpressionEstimator, Term, expanded
+from ._sums import SumStatistic, sums_estimator
 
 
-class Term(NamedTuple):
-    """A statistic of a view of one independent sample, or of all of them."""
-
-    statistic: Statistic
-    sample: Sample
-    part: int | None = None
-
-
-class Composite(Statistic):
-    keeps_names: bool | None = False  # None: if its function treats each component alone
-
-    def terms(self, sample: Sample) -> list[Term]:
-        raise NotImplementedError
-
-    def join(self, *values: Array) -> Array:
-        raise NotImplementedError
-
-    def bind(self, sample: Sample) -> Estimator:
-        return _Combined(self, sample)
+def composite_estimator(statistic: Composite, sample: Sample) -> Estimator:
+    expression, leaves = expanded(Term(statistic, sample))
+    formulas = all(isinstance(s, SumStatistic) and s.in_memory(view) for s, view, _ in leaves)
+    if formulas and not has_own_estimator(leaves[0].statistic):
+        return sums_estimator(statistic, sample, expression, leaves)
+    return _ChainRule(statistic, sample, expression, leaves)
 
 
-class _Combined(Estimator):
-    def __init__(self, statistic: Composite, sample: Sample) -> None:
+class _ChainRule(ExpressionEstimator):
+    """Each leaf has an estimator of its own."""
+
+    def __init__(
+        self, statistic: Statistic, sample: Sample, expression: Expression, leaves: list[Term]
+    ) -> None:
         super().__init__(statistic, sample)
-        terms, self.join = statistic.terms(sample), statistic.join
-        self.children = [term.statistic.bind(term.sample) for term in terms]
+        self.expression = expression
+        self.children = [term.statistic.bind(term.sample) for term in leaves]
         every = list(range(len(sample.parts)))
-        self.uses = [every if term.part is None else [term.part] for term in terms]
-        self.whole = all(term.sample is sample for term in terms)
+        self.uses = [every if term.part is None else [term.part] for term in leaves]
+        self.whole = all(term.sample is sample for term in leaves)
         for flag in ("takes_weights", "smooth", "has_gradient", "quick_jackknife"):
             setattr(self, flag, all(getattr(child, flag) for child in self.children))
-        self.extensive = any(child.extensive for child in self.children)
+        self.extensive, self.remedy = self.children[0].extensive, self.children[0].remedy
         self.schedule = functools.reduce(operator.or_, (c.schedule for c in self.children))
-        self.remedy = self.children[0].remedy
-        self.keeps_names = statistic.keeps_names
 
-    def estimate(self) -> Array:
-        values = self._values(self.observed())
-        found, names = self._joined(values), self._inner_names()
-        keeps = self.keeps_names
-        if keeps is None and names and found.shape == values[0].shape:
-            keeps = acts_by_component(self.be, self.join, tuple(found.shape[2:]))
-        self.names = names if keeps else None
-        return found[0, ...]
-
-    def _inner_names(self) -> tuple[str, ...] | None:
-        for child in self.children:
-            if isinstance(child, _Combined) and child.keeps_names is not False:
-                child.estimate()
-        names = {child.names for child in self.children}
-        return names.pop() if len(names) == 1 else None
+    def leaf_names(self) -> set[tuple[str, ...] | None]:
+        return {child.names for child in self.children}
 
     def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
-        mixed = False
+        mixed = super().check(resamples)
         for child, uses in zip(self.children, self.uses, strict=True):
             mixed = mixed | child.check(lambda b, uses=uses: [resamples(b)[p] for p in uses])  # type: ignore[misc]
-        if self.keeps_names is True:  # our own join
-            return mixed
-        return mixed | join_mixes(self.be, self.join, self._values(self.observed()))
-
-    def null(self) -> Array | None:
-        if self.keeps_names is not None:
-            return super().null()
-        return null_of(self.be, self.join, self.children[0].null())
+        return mixed
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return self.whole and all(child.reads_data(draws) for child in self.children)
 
-    def _values(self, draws: Sequence[Draws]) -> list[Array]:
-        if len(self.children) > len(draws) and self.takes_weights:
-            for batch in draws:
-                _ = batch.weights  # drawn once here, and then shared
+    def leaves(self, draws: Sequence[Draws]) -> list[Array]:
         pairs = zip(self.children, self.uses, strict=True)
         return [child.values([draws[p] for p in uses]) for child, uses in pairs]
-
-    def values(self, draws: Sequence[Draws]) -> Array:
-        return self._joined(self._values(draws))
-
-    def _joined(self, values: Sequence[Array]) -> Array:
-        return joined(self.be, self.join, values, values[0].shape[:2])
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         be, xp, groups = self.be, self.be.xp, [part.design.groups for part in self.sample.parts]
@@ -101,18 +61,21 @@ class _Combined(Estimator):
             dict(zip(uses, child.gradient([draws[p] for p in uses]), strict=True))
             for child, uses in zip(self.children, self.uses, strict=True)
         ]
-        values = self._values(draws)
-        if max(flat(be, value).shape[-1] for value in values) > FEW:
+        values = self.leaves(draws)
+        if max(flat(be, value).shape[-1] for value in values) > FEW // 4:
             return [
-                join_slopes(
+                along_moves(
                     be, self.join, [g.spread(v, 1) for v in values], [u.get(p) for u in inner]
                 )
                 for p, g in enumerate(groups)
             ]
-        spreads = [sum(groups[p].norm(u, 1) for p, u in each.items()) for each in inner]
-        outer = join_jacobians(be, self.join, values, spreads)
+        steps = []
+        for each, value in zip(inner, values, strict=True):
+            spread = sum(groups[p].norm(u, 1) for p, u in each.items())
+            step = STEP * spread + be.eps**0.75 * xp.abs(flat(be, value))
+            steps.append(xp.where(step > 0, step, 1e-6))
         found: list[Array] = [0] * len(groups)
-        for each, jacobian in zip(inner, outer, strict=True):
+        for each, jacobian in zip(inner, jacobians(be, self.join, values, steps), strict=True):
             for p, u in each.items():
                 if groups[p].count == 1:
                     found[p] = found[p] + be.matmul(u, jacobian[:, 0, ...])
@@ -132,7 +95,7 @@ class _Combined(Estimator):
                 values.append(xp.reshape(changed(child, uses.index(p)), shape))
             else:
                 values.append(xp.broadcast_to(design.groups.spread(estimate), shape))
-        return flat(be, joined(be, self.join, values, (design.n,)), 1)
+        return flat(be, self.join(values, (design.n,)), 1)
 
     def moved(self, p: int, own: Array, rest: Array) -> Array:
         return self._by_unit(p, lambda child, q: child.moved(q, own, rest))

@@ -6,10 +6,12 @@ from typing import Any
 
 from bootknife_backends import Array
 
+from ..arrays._types import Data
 from ..design._sample import Part, Sample, Source
 from ..reading._matching import headings, require_same_names
-from ._base import Statistic
-from ._combined import Composite, Term
+from ._base import Estimator, Statistic
+from ._combined import composite_estimator
+from ._expression import Composite, Term
 from ._pinned import origin
 from ._resolve import NAMED, as_statistic
 
@@ -18,7 +20,7 @@ from ._resolve import NAMED, as_statistic
 class _Of(Composite):
     """A composite that takes its nature from the one statistic inside."""
 
-    of: Any
+    of: Data
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "of", as_statistic(self.of, "of"))
@@ -43,6 +45,9 @@ class _Of(Composite):
     def model(self) -> Any:
         return self.of.model
 
+    def bind(self, sample: Sample) -> Estimator:
+        return composite_estimator(self, sample)
+
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
         of, status = self.of, 0
         for term in self.terms(sample):
@@ -57,10 +62,8 @@ class Derived(_Of):
     keeps_names = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Derived) and (self.of, origin(self.fn)) == (
-            other.of,
-            origin(other.fn),
-        )
+        same = isinstance(other, Derived) and origin(self.fn) == origin(other.fn)
+        return same and self.of == getattr(other, "of", None)
 
     def __hash__(self) -> int:
         return hash((self.of, origin(self.fn)))
@@ -87,7 +90,7 @@ class Derived(_Of):
         return self.fn(*values)
 
 
-def halves(statistic: Any, part: Part) -> list[Part]:
+def halves(statistic: Statistic, part: Part) -> list[Part]:
     """The two samples of a pair, or the two columns of one array."""
     if len(part.arguments) == 2:
         cut = part.arguments[0].size
@@ -105,7 +108,7 @@ def halves(statistic: Any, part: Part) -> list[Part]:
 
 @dataclass(frozen=True)
 class _Comparison(_Of):
-    of: Any = "mean"
+    of: Data = "mean"
     keeps_names = True
 
     @property
@@ -146,6 +149,7 @@ class Difference(_Comparison):
     """
 
     no_effect = 0.0
+    linear = True
 
     def join(self, *values: Array) -> Array:
         self._alike(*values)

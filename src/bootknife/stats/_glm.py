@@ -14,7 +14,8 @@ from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 from ._basis import apply
-from ._regression import LinearEstimator, Regression, RegressionEstimator
+from ._ols import LinearEstimator
+from ._regression import Regression, RegressionEstimator
 
 _ITERATIONS = 40
 _LONGEST_STEP = 2.0  # as a root mean square change of the predictor
@@ -63,6 +64,7 @@ class NewtonEstimator(RegressionEstimator):
     def __init__(self, statistic: GLM, sample: Sample) -> None:
         super().__init__(statistic, sample)
         be, xp, basis, rows = self.be, self.be.xp, self.basis, self.part.rows
+        self.products = basis.pair_products()
         self.name, self.family = statistic.family, FAMILIES[statistic.family]
         high = xp.any(self.leverage() > 0.05)
         self.far = not be.concrete(high) or bool(high)  # whether a few rows may dominate a column
@@ -107,7 +109,7 @@ class NewtonEstimator(RegressionEstimator):
 
         def newton(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
             score, curvature = self._terms(y, self.predictor(state[0]), weights)
-            inverse = self.inverse(curvature)
+            inverse = self.inverse(self.basis.gram(curvature, self.products))
             step = apply(be, inverse, self.part.rows.products(score, self.basis.q))
             size = be.stop_gradient(
                 xp.sqrt(xp.sum(xp.abs(metric * step * step), axis=-1, keepdims=True))

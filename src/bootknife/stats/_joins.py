@@ -1,21 +1,18 @@
-"""A function that joins the values of statistics: call it, differentiate it and examine it."""
+"""A function that joins the values of statistics: call it, and examine it."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
+from ..arrays._types import Function, Shape
 from ._base import flat
 from ._returned import as_result, mixes
 
-Join = Callable[..., Array]
-_STEP = 1e-4  # of a value's spread, for differences
 
-
-def joined(be: Backend, join: Join, values: Sequence[Array], lead: Any) -> Array:
+def joined(be: Backend, join: Function, values: Sequence[Array], lead: Shape) -> Array:
     """join(*values), checked to have kept the leading axes."""
     found = join(*map(be.copy, values))  # it may write to them
     if isinstance(found, list | tuple):
@@ -30,48 +27,7 @@ def joined(be: Backend, join: Join, values: Sequence[Array], lead: Any) -> Array
     return found
 
 
-def join_jacobians(
-    be: Backend, join: Join, values: Sequence[Array], spreads: Sequence[Array]
-) -> list[Array]:
-    """The derivative of `join` in each entry of each value: (batch, groups, entries, K)."""
-    xp, found = be.xp, []
-    for i, (value, spread) in enumerate(zip(values, spreads, strict=True)):
-        x = flat(be, value)
-        step = be.stop_gradient(_STEP * spread + be.eps**0.75 * xp.abs(x))
-        step = xp.where(step > 0, step, 1e-6)
-        eye = xp.eye(x.shape[-1], dtype=be.float, device=be.device)[:, None, None, :]
-        lead = (x.shape[-1], *x.shape[:2])
-
-        def vary(changed: Array, i: int = i, lead: Any = lead) -> Array:
-            every = [xp.broadcast_to(v, (lead[0], *v.shape)) for v in values]
-            every[i] = xp.reshape(changed, every[i].shape)
-            return flat(be, joined(be, join, every, lead), 3)
-
-        slopes = be.slope(vary, x[None, ...], eye * step)
-        found.append(xp.permute_dims(slopes, (1, 2, 0, 3)) / step[..., None])
-    return found
-
-
-def join_slopes(
-    be: Backend, join: Join, values: Sequence[Array], moves: Sequence[Array | None]
-) -> Array:
-    """The derivative of `join` along each of many moves, with no matrix: (a, b, K).
-
-    A move is (a, b, entries), or None for a value that stays. The values broadcast to (a, b, ...).
-    No move may be longer than about a standard error.
-    """
-    xp, lead = be.xp, next(tuple(move.shape[:2]) for move in moves if move is not None)
-
-    def along(t: Array) -> Array:
-        every = [xp.broadcast_to(v, (*lead, *v.shape[2:])) for v in values]
-        pairs = zip(every, moves, strict=True)
-        every = [v if m is None else v + t * xp.reshape(m, v.shape) for v, m in pairs]
-        return flat(be, joined(be, join, every, lead))
-
-    return be.slope(along, be.full((), 0.0), be.full((), 10 * _STEP)) / (10 * _STEP)
-
-
-def join_mixes(be: Backend, join: Join, values: Sequence[Array]) -> Array:
+def join_mixes(be: Backend, join: Function, values: Sequence[Array]) -> Array:
     """Whether `join` reaches across the leading axes of values near these (1, groups, ...) ones."""
     xp, groups = be.xp, values[0].shape[1]
     ends = be.asarray([0, groups - 1], be.index)
@@ -85,7 +41,7 @@ def join_mixes(be: Backend, join: Join, values: Sequence[Array]) -> Array:
     return mixes(be, together, again, xp.reshape(xp.concat(alone), (2, 2, -1)))
 
 
-def acts_by_component(be: Backend, fn: Join, shape: tuple[int, ...]) -> bool:
+def acts_by_component(be: Backend, fn: Function, shape: tuple[int, ...]) -> bool:
     """Whether each output depends on the input in its own place alone, and so keeps its name."""
     size = math.prod(shape)
     bits = np.arange(size) >> np.arange(size.bit_length())[:, None] & 1 == 1
@@ -104,7 +60,7 @@ def acts_by_component(be: Backend, fn: Join, shape: tuple[int, ...]) -> bool:
         return be.concrete(same) and bool(be.xp.all(same))
 
 
-def null_of(be: Backend, fn: Join, inner: Array | None) -> Array | None:
+def null_of(be: Backend, fn: Function, inner: Array | None) -> Array | None:
     """`fn` of a (groups, ...) value of no effect."""
     if inner is None:
         return None

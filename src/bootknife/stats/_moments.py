@@ -7,7 +7,8 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import whole_number
 from ..design._sample import Sample
 from ._base import one_array
-from ._sums import Formula, Moments, SumStatistic, uncentred
+from ._formula import Formula, Moments, uncentred
+from ._sums import SumStatistic
 
 CONSTANT_REMEDY = "Such resamples are constant. Use more data, or sampler=bk.Bayesian()"
 
@@ -28,7 +29,6 @@ def bessel(be: Backend, m: Moments, correction: int) -> Array:
 
 
 class _ByColumn(SumStatistic):
-    by_column = True
     degree = 1
     located = False
 
@@ -63,7 +63,7 @@ class Mean(_ByColumn):
     located = True
 
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
-        return powers[0] * m.scale
+        return uncentred(be, powers[0] * m.scale, m.centre)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
-"""Linear regression as a statistic of weights, and what all regressions share."""
+"""What all regressions share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from bootknife_backends import Array
@@ -9,10 +8,8 @@ from bootknife_backends import Array
 from ..arrays._checks import Status, require, warn
 from ..design._sample import Sample, Source
 from ..draws._batch import Draws
-from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, only_part
-from ._basis import Basis, apply, invert, pairs, unpack
-from ._sums import Formula, Moments, SumStatistic, singles
+from ._basis import Basis, apply, invert
 
 
 def _source(sample: Sample) -> Source:
@@ -101,7 +98,7 @@ class RegressionEstimator(Estimator):
         super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
         X, self.y, self.offset = statistic.arrays(sample)
         self.basis = Basis(self.part, X, statistic.has_intercept(sample))
-        self.products, self.names = self.basis.pair_products(), statistic.coefficient_names(sample)
+        self.names = statistic.coefficient_names(sample)
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
         return all(new is None for i, new in enumerate(draws[0].data or ()) if i != 1)
@@ -115,12 +112,9 @@ class RegressionEstimator(Estimator):
         eta = self.part.rows.combinations(coefficients, self.basis.q)
         return eta if isinstance(self.offset, float) else eta + self.offset
 
-    def inverse(self, weights: Array) -> Array:
+    def inverse(self, gram: Array) -> Array:
         total = self.basis.total[:, None, None]
-        return (
-            invert(self.be, self.basis.gram(weights, self.products) / total, self.basis.noise)
-            / total
-        )
+        return invert(self.be, gram / total, self.basis.noise) / total
 
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         """Each resample's coefficients on the basis, and the inverse of its Hessian."""
@@ -154,95 +148,3 @@ class RegressionEstimator(Estimator):
 
     def residual_dof(self) -> Array:
         return self.be.floats(self.part.rows.lengths()) - self.basis.p
-
-
-class LinearEstimator(RegressionEstimator):
-    def __init__(self, statistic: Regression, sample: Sample) -> None:
-        super().__init__(statistic, sample)
-        basis, part, rows = self.basis, self.part, self.part.rows
-        self.coefficients = self.be.full((rows.count, basis.p), 0.0)
-        for _ in range(2):  # the second pass recovers what a large mean of y rounds away
-            score = rows.products(basis.weights * (self.y - self.fitted()), basis.q)
-            self.coefficients = self.coefficients + score[0, ...] / basis.total[:, None]
-        self.scores = basis.q * (self.y - self.fitted())
-        plain = not part.clustered and not part.design.stratified and part.design.tally is None
-        self.quick_jackknife = plain
-        wide = self.products is None or part.weights is not None or rows.count > 1
-        self.schedule = Schedule(8 + basis.p**2 * rows.count // rows.total if wide else 2, 32)
-
-    def solve(self, draws: Draws) -> tuple[Array, Array]:
-        rows, weights = self.part.rows, self.basis.weights
-        if draws.data is None:
-            weights = self.part.row_weights(draws.weights)
-            score = rows.products(weights, self.scores)
-        else:
-            score = rows.products(weights * (self.response(draws) - self.fitted()), self.basis.q)
-        inverse = self.inverse(weights)
-        return self.coefficients + apply(self.be, inverse, score), inverse
-
-    def leave_one_out(self, p: int) -> Array:
-        if not self.quick_jackknife:
-            return super().leave_one_out(p)
-        be, xp, rows, free = self.be, self.be.xp, self.part.rows, 1 - self.leverage()
-        far = free < be.eps**0.25  # the closed form would lose its digits: these are fitted again
-        slopes = self.gradient(self.observed())[0][0, ...]
-        found = rows.spread(self.estimate()) - slopes / xp.where(far, 1.0, free)[:, None]
-        if be.concrete(far) and not xp.any(far):
-            return found
-        before = be.take(
-            rows.running(be.ints(far)[None, :])[0, :], be.arange(rows.total) + rows.owner()
-        )
-        number = xp.clip(be.ints(before), max=self.basis.p - 1)
-
-        def batch(j: Array) -> Array:
-            return self.evaluate(
-                [Draws(self.part.design, weights=be.ints(~far | (number != j[:, None])))]
-            )
-
-        again = self.by_unit(0, be.map_batches(batch, self.loop(self.basis.p)), number)
-        return xp.where(far[:, None], again, found)
-
-
-@dataclass(frozen=True)
-class OLS(Regression, SumStatistic):
-    """Least-squares coefficients on ``paired(X, y)``, the intercept first.
-
-    Sampling weights give weighted least squares.
-
-    Examples
-    --------
-    >>> import bootknife as bk
-    >>> data = bk.paired([0, 1, 2, 3], [1, 3, 5, 7])
-    >>> bk.jackknife(data, bk.stats.OLS()).estimate
-    array([1., 2.])
-    """
-
-    intercept: bool = True
-    remedy = RegressionEstimator.remedy
-
-    def bind(self, sample: Sample) -> Estimator:
-        return LinearEstimator(self, sample)
-
-    def check_chunk(self, sample: Sample) -> None:
-        """One piece may well be rank deficient."""
-
-    def formula(self, sample: Sample) -> tuple[Array, Formula]:
-        """For partitions, which share no basis: normal equations on centred, scaled columns."""
-        be, xp, intercept = sample.be, sample.be.xp, self.has_intercept(sample)
-        X, y, offset = self.arrays(sample)
-        d = X.shape[0] + 1
-
-        def combine(m: Moments) -> Array:
-            first = m.means[..., :d]
-            mean, second = first + m.centre / m.scale, unpack(be, m.means[..., d:], d)
-            cross = second - first[..., None] * first[..., None, :]
-            if not intercept:
-                second = cross = cross + mean[..., None] * mean[..., None, :]
-            noise = be.eps**0.75 * xp.linalg.diagonal(second)[..., :-1]
-            slopes = apply(be, invert(be, cross[..., :-1, :-1], noise, 0.75), cross[..., :-1, -1])
-            level = mean[..., -1:] - xp.sum(mean[..., :-1] * slopes, axis=-1, keepdims=True)
-            slopes = slopes * (m.scale[..., -1:] / m.scale[..., :-1])
-            return xp.concat([level * m.scale[..., -1:], slopes], axis=-1) if intercept else slopes
-
-        formula = Formula([*singles(d), *pairs(d)], combine, names=self.coefficient_names(sample))
-        return xp.concat([X, (y - offset)[None, :]]), formula

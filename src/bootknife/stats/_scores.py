@@ -11,9 +11,10 @@ from ..arrays._checks import Status, choice, require
 from ..arrays._segments import magnitude
 from ..design._sample import Sample
 from ._base import Estimator, Statistic, only_part, two_columns
+from ._formula import Formula, Moments, singles, uncentred
 from ._macro_f1 import MacroF1Estimator, class_scores
 from ._moments import positive
-from ._sums import Formula, Moments, SumEstimator, SumStatistic, singles, uncentred
+from ._sums import SumStatistic
 
 ONE_CLASS_REMEDY = "Such resamples lack a class. Use strata=y_true, or sampler=bk.Bayesian()"
 
@@ -190,12 +191,16 @@ class F1(_Rates):
     def _counts_absent(self, sample: Sample) -> bool:
         return self.average == "macro" and not (self.found or sample.parts[0].first_rules)
 
-    def bind(self, sample: Sample) -> Estimator:
+    def in_memory(self, sample: Sample) -> SumStatistic | None:
         count = len(self.classes) if self.average == "macro" else 1
-        if count <= 8 or (count <= 50 and count * sample.n_rows <= 1 << 21):
+        return self if count <= 8 or (count <= 50 and count * sample.n_rows <= 1 << 21) else None
+
+    def bind(self, sample: Sample) -> Estimator:
+        if self.in_memory(sample):
             return super().bind(sample)
         true, predicted = (self._places(sample.be, y) for y in self.columns(sample))
-        return MacroF1Estimator(self, sample, true, predicted, count, self._counts_absent(sample))
+        count, every = len(self.classes), self._counts_absent(sample)
+        return MacroF1Estimator(self, sample, true, predicted, count, every)
 
     def check_chunk(self, sample: Sample) -> None:
         if self.average == "macro" and self.classes is None:
@@ -256,10 +261,8 @@ class RMSE(_Rates):
             message,
         )
 
-    def bind(self, sample: Sample) -> Estimator:
-        estimator = SumEstimator(_ScaledRMSE(), sample)
-        estimator.statistic = self
-        return estimator
+    def in_memory(self, sample: Sample) -> SumStatistic | None:
+        return _ScaledRMSE()
 
 
 class _ScaledRMSE(RMSE):

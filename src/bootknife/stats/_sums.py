@@ -1,177 +1,212 @@
-"""Statistics that are functions of means, and so cost one product of weights and features."""
+"""Functions of sums, which cost one product of weights and features for each sample."""
 
-import math
-from collections.abc import Callable, Sequence
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array
 
-from ..arrays._segments import Segments
-from ..design._sample import Part, Sample
-from ..draws._batch import Draws
-from ..draws._schedule import products_of
+from ..arrays._types import Data, Function
+from ..design._sample import Sample
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule, products_of
 from ._base import Estimator, Statistic, flat, only_part
 from ._centring import Centring, robust_centre
-
-_STEP = 1e-4  # of a sum's own spread, for differences
-FEW = 32  # components, up to which a matrix of derivatives is the quickest way to a gradient
-
-
-class Moments(NamedTuple):
-    """What a formula is computed from. All broadcast over the leading axes."""
-
-    total: Array  # of the weights
-    size: Array  # in observations
-    means: Array  # (..., terms), of products of the columns (x − centre)/scale
-    centre: Array  # (..., columns)
-    scale: Array  # (..., columns)
-
-
-def uncentred(be: Backend, offset: Array, centre: Array) -> Array:
-    """centre + offset, without the rounding that is all that is left of a mean of zeros."""
-    found = centre + offset
-    residue = be.xp.abs(found) <= 64 * be.eps * be.xp.abs(centre)
-    return be.xp.where(residue, found - be.stop_gradient(found), found)
-
-
-class Formula(NamedTuple):
-    """A statistic in terms of the means of products of centred and scaled columns."""
-
-    terms: Sequence[tuple[int, ...]]  # the columns in each product; every factor is a term too
-    combine: Callable[[Moments], Array]
-    located: bool = False  # `combine` leaves out the centre, which is still to be added
-    names: tuple[str, ...] | None = None
-
-    def varying(self, sums: Array, about: Centring) -> Array:
-        """The value less any constant. `sums` holds the total weight and then each term's sum."""
-        total = sums[..., 0]
-        means = sums[..., 1:] / total[..., None]
-        return self.combine(Moments(total, total / about.unit, means, about.centre, about.scale))
-
-    def value(self, be: Backend, sums: Array, about: Centring) -> Array:
-        found, centre = self.varying(sums, about), about.centre
-        if not self.located:
-            return found
-        shape = (*centre.shape[:-1], *found.shape[sums.ndim - 1 :])
-        return uncentred(be, found, be.xp.reshape(centre, shape))
-
-    def jacobian(self, be: Backend, sums: Array, about: Centring, spread: Array) -> Array:
-        """The derivative in each sum: (batch, groups, sums) gives (batch, groups, sums, K)."""
-        xp = be.xp
-        step = be.stop_gradient(_STEP * xp.where(spread > 0, spread, spread[:, :1]))
-        eye = xp.eye(sums.shape[-1], dtype=be.float, device=be.device)[:, None, None, :]
-        slopes = be.slope(
-            lambda s: flat(be, self.varying(s, about), 3), sums[None, ...], eye * step
-        )
-        return xp.permute_dims(slopes, (1, 2, 0, 3)) / step[..., None]
-
-    def slopes(self, be: Backend, sums: Array, about: Centring, moves: Array) -> Array:
-        """The derivative along each of (a, b, sums) moves, with no matrix: (a, b, K)."""
-        step = 10 * _STEP
-        return be.slope(lambda s: flat(be, self.varying(s, about)), sums, step * moves) / step
-
-
-def singles(count: int) -> list[tuple[int, ...]]:
-    return [(i,) for i in range(count)]
-
-
-def unit_features(part: Part, formula: Formula, columns: Array, about: Centring) -> Array:
-    """Each unit's sum of each term: (terms, units)."""
-    z = (columns - part.rows.spread(about.centre.T, 1)) / part.rows.spread(about.scale.T, 1)
-    if part.weights is not None:  # a group of a chunk may have no weight at all, and no centre
-        z = part.be.xp.where(part.rows.spread(part.rows.sum(part.weights)) > 0, z, 0.0)
-    if len(formula.terms) > z.shape[0]:
-        products = (math.prod(z[j : j + 1, :] for j in term) for term in formula.terms)
-        z = part.be.concat_rows(products, len(formula.terms))
-    return part.be.contiguous(part.unit_sums(z, 1))
-
-
-def unit_mass(part: Part) -> Array:
-    """Each unit's weight: (1, units)."""
-    return part.unit_sums(part.be.full((1, part.rows.total), 1.0), 1)
-
-
-def linear_part(groups: Segments, jacobian: Array, features: Array) -> Array:
-    """Σ jacobian·feature for each unit: (batch, units, K)."""
-    xp, (batch, count, k, size) = groups.be.xp, jacobian.shape
-    coefficients = xp.reshape(xp.permute_dims(jacobian, (0, 3, 1, 2)), (batch * size, count, k))
-    found = xp.reshape(groups.combinations(coefficients, features), (batch, size, -1))
-    return xp.permute_dims(found, (0, 2, 1))
+from ._differences import FEW, STEP, Join, along_moves, jacobians
+from ._expression import Expression, ExpressionEstimator, Term
+from ._formula import Formula, JointFormula
+from ._second_moments import SecondMoments, linear_part
 
 
 class SumStatistic(Statistic):
-    """A statistic with a `Formula`. Such a statistic can also be merged across partitions."""
+    """A statistic of one sample with a `Formula`. It can be merged across pieces of the data."""
 
     extensive = False
-    by_column = False  # it has a component for each column
     remedy = Estimator.remedy
 
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
         """The (columns, rows) to centre, and what to compute from them."""
         raise NotImplementedError
 
+    def in_memory(self, sample: Sample) -> SumStatistic | None:
+        """Whose formula to use with all rows at hand. None if its own estimator does better."""
+        return self
+
     def check_chunk(self, sample: Sample) -> None:
         """As `resolve`, for one piece of the data."""
         self.resolve(sample)
 
     def bind(self, sample: Sample) -> Estimator:
-        return SumEstimator(self, sample)
+        return sums_estimator(self, sample, Expression(self), [Term(self, sample)])
 
 
-class SumEstimator(Estimator):
+def joint_formula(terms: Sequence[Term]) -> tuple[Array, JointFormula]:
+    """The (columns, rows) and formulas of terms that are views of the same rows."""
+    for term in terms:
+        only_part(term.statistic, term.sample)
+    columns, formulas = zip(*(t.statistic.formula(t.sample) for t in terms), strict=True)  # type: ignore[attr-defined]
+    joint = JointFormula(formulas, [x.shape[0] for x in columns])
+    return columns[0] if len(terms) == 1 else terms[0].sample.be.xp.concat(columns), joint
+
+
+def by_sample(terms: Sequence[Term]) -> list[list[Term]]:
+    return [list(own) for _, own in itertools.groupby(terms, lambda term: term.part)]
+
+
+class Features(NamedTuple):
+    """Those of one sample."""
+
+    formula: JointFormula
+    about: Centring
+    values: Array  # (1 + k, units): each unit's weight, and then its sum of each term
+    equal_weights: bool  # every unit's weight is 1
+
+
+def sums_estimator(
+    statistic: Statistic, sample: Sample, expression: Expression, leaves: Sequence[Term]
+) -> SumsEstimator:
+    found = []
+    for terms in by_sample(leaves):
+        own = [t._replace(statistic=t.statistic.in_memory(t.sample)) for t in terms]  # type: ignore[attr-defined]
+        part, (columns, formula) = terms[0].sample.parts[0], joint_formula(own)
+        about = Centring.of(part, *robust_centre(part, columns))
+        equal = part.weights is None and not part.clustered
+        found.append(Features(formula, about, formula.features(part, columns, about), equal))
+    return SumsEstimator(statistic, sample, expression, found)
+
+
+class SumsEstimator(ExpressionEstimator):
+    """An expression whose leaves all have formulas. It serves memory, streams and Dask."""
+
     has_gradient = quick_jackknife = True
 
-    def __init__(self, statistic: SumStatistic, sample: Sample) -> None:
+    def __init__(
+        self, statistic: Statistic, sample: Sample, expression: Expression, features: list[Features]
+    ) -> None:
         super().__init__(statistic, sample)
-        part = only_part(statistic, sample)
-        columns, self.formula = statistic.formula(sample)
-        self.about = Centring.of(part, *robust_centre(part, columns))
-        self.features = unit_features(part, self.formula, columns, self.about)
-        self.uniform = part.weights is None and not part.clustered
-        if not self.uniform:
-            self.features = self.be.xp.concat([unit_mass(part), self.features])
-        self.wide = statistic.by_column and columns.shape[0] > FEW
-        self.names, self.remedy = self.formula.names, statistic.remedy
-        self.extensive = statistic.extensive
-        self.schedule = products_of(self.features.shape[0], part.design)
-
-    def _sums(self, draws: Draws) -> Array:
-        xp, sums = self.be.xp, draws.sums(self.features)
-        if self.uniform:
-            total = xp.broadcast_to(draws.totals(), sums.shape[:-1])
-            sums = xp.concat([total[..., None], sums], axis=-1)
-        if self.extensive and draws.inflation is not None:
-            sums = sums * draws.inflation[..., None]
-        return sums
-
-    def values(self, draws: Sequence[Draws]) -> Array:
-        return self.formula.value(self.be, self._sums(draws[0]), self.about)
-
-    def _by_unit(self) -> tuple[Array, Centring]:
-        """Each unit's (units, sums) share of the sums, and its group's centring."""
-        features = [unit_mass(self.part)] * self.uniform + [self.features]
-        return self.be.xp.concat(features).T, Centring(
-            *map(self.part.design.groups.spread, self.about)
+        self.expression, self.features = expression, features
+        self.designs = [part.design for part in sample.parts]
+        leaf: Data = expression
+        while leaf.children:
+            leaf = leaf.children[0]
+        self.extensive, self.remedy = leaf.statistic.extensive, leaf.statistic.remedy
+        counts = (own.values.shape[0] - own.equal_weights for own in features)
+        self.schedule = functools.reduce(operator.or_, map(products_of, counts, self.designs))
+        formulas = [formula for own in features for formula in own.formula.formulas]
+        self._names = {formula.names for formula in formulas}
+        self.located = all(formula.located for formula in formulas) and all(
+            join.linear for join, _, _ in expression.joins()
         )
 
+    def leaf_names(self) -> set[tuple[str, ...] | None]:
+        return set(self._names)
+
+    def _sums(self, draws: Sequence[Draws]) -> list[Array]:
+        """(batch, groups, 1 + k) for each sample."""
+        xp, found = self.be.xp, []
+        for own, batch in zip(self.features, draws, strict=True):
+            if own.equal_weights and batch.slots is not None:  # the total is known
+                sums = batch.sums(own.values[1:, :])
+                total = xp.broadcast_to(batch.totals(), sums.shape[:-1])
+                sums = xp.concat([total[..., None], sums], axis=-1)
+            else:
+                sums = batch.sums(own.values)
+            found.append(self._inflated(sums, batch))
+        return found
+
+    def _inflated(self, sums: Array, draws: Draws) -> Array:
+        if self.extensive and draws.inflation is not None:
+            return sums * draws.inflation[..., None]
+        return sums
+
+    def _leaves(self, sums: Sequence[Array], abouts: Iterable[Centring]) -> list[Array]:
+        each = zip(self.features, sums, abouts, strict=True)
+        return [value for own, x, about in each for value in own.formula.values(x, about)]
+
+    def leaves(self, draws: Sequence[Draws]) -> list[Array]:
+        return self._leaves(self._sums(draws), (own.about for own in self.features))
+
+    def of_sums(self, pick: Function = lambda x: x, varying: bool = False) -> Join:
+        """The statistic from each sample's (..., groups, 1 + k) sums.
+
+        `pick` turns a value for each group into one for each entry of that axis. `varying` may
+        leave out a constant, which would hide a small change.
+        """
+        abouts = [Centring(*map(pick, own.about)) for own in self.features]
+        if varying and self.located:
+            abouts = [about._replace(centre=0 * about.centre) for about in abouts]
+        return lambda sums, lead: self.join(self._leaves(sums, abouts), lead)
+
+    def _jacobians(self, sums: Sequence[Array]) -> list[Array]:
+        """(batch, groups, 1 + k, K) for each sample."""
+        be, xp, steps = self.be, self.be.xp, []
+        for own, design, x in zip(self.features, self.designs, sums, strict=True):
+            spread = design.groups.norm(be.stop_gradient(own.values), 1).T
+            step = STEP * xp.where(spread > 0, spread, spread[:, :1])
+            if not self.located:  # a step must show in the digits of a large centre
+                offset = xp.max(xp.abs(own.about.centre) / own.about.scale, axis=-1, keepdims=True)
+                step = step + xp.abs(x[..., :1]) * xp.clip(HOST.eps**0.75 * offset, max=1e-2)
+            steps.append(step)
+        return jacobians(be, self.of_sums(varying=True), sums, steps)
+
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
-        be, xp, groups, features = self.be, self.be.xp, self.part.design.groups, self.features
-        sums = self._sums(draws[0])
-        if self.wide:
-            moves, about = self._by_unit()
-            return [self.formula.slopes(be, groups.spread(sums, 1), about, moves[None, ...])]
-        spread = groups.norm(be.stop_gradient(features), 1)
-        if self.uniform:
-            spread = xp.concat([be.floats(groups.lengths())[None, :] ** 0.5, spread])
-        jacobian = self.formula.jacobian(be, sums, self.about, spread.T)
-        if not self.uniform:
-            return [linear_part(groups, jacobian, features)]
-        by_mass = groups.spread(jacobian[:, :, 0, :], 1)
-        return [linear_part(groups, jacobian[:, :, 1:, :], features) + by_mass]
+        sums = self._sums(draws)
+        if max(x.shape[-1] for x in sums) > FEW:
+            return [
+                self.along(p, sums, own.values.T[None, ...], self.designs[p].groups.spread)
+                for p, own in enumerate(self.features)
+            ]
+        groups, features = (d.groups for d in self.designs), (own.values for own in self.features)
+        each = map(linear_part, groups, self._jacobians(sums), features)
+        return [self.be.xp.permute_dims(u, (0, 2, 1)) for u in each]
+
+    def along(
+        self, p: int, sums: Sequence[Array], moves: Array, pick: Function = lambda x: x
+    ) -> Array:
+        """The change along (a, b, 1 + k) moves of the sums of sample `p`: (a, b, K)."""
+        xp = self.be.xp
+        picked = [xp.moveaxis(pick(xp.moveaxis(x, 1, 0)), 0, 1) for x in sums]
+        each = [moves if i == p else None for i in range(len(sums))]
+        return along_moves(self.be, self.of_sums(pick, varying=True), picked, each)
 
     def moved(self, p: int, own: Array, rest: Array) -> Array:
-        design, (features, about) = self.part.design, self._by_unit()
-        strata = design.stratum_sum(features)
-        change = own[:, None] * features + rest[:, None] * design.strata.spread(strata)
-        sums = design.groups.spread(design.nesting.sum(strata)) + change
-        return flat(self.be, self.formula.value(self.be, sums, about), 1)
+        xp, design, features = self.be.xp, self.designs[p], self.features[p].values.T
+        sums = [
+            design.groups.spread(d.group_sum(each.values.T))
+            for d, each in zip(self.designs, self.features, strict=True)
+        ]
+        strata = design.strata.spread(design.stratum_sum(features))
+        sums[p] = sums[p] + (own[:, None] * features + rest[:, None] * strata)
+        sums = [xp.broadcast_to(x, (design.n, x.shape[-1])) for x in sums]
+        return flat(self.be, self.of_sums(design.groups.spread)(sums, (design.n,)), 1)
+
+    def error_function(self, components: int) -> tuple[DrawsFunction, Schedule]:
+        counts = (own.values.shape[0] + components for own in self.features)
+        if not all(map(SecondMoments.serve, self.designs, counts)):
+            return super().error_function(components)
+        # A weight that is always 1 is the constant feature that second moments have anyway.
+        skips = [int(own.equal_weights) for own in self.features]
+        observed = self._jacobians(self._sums(self.observed()))
+        moments = [
+            SecondMoments(design, own.values[skip:, :], j[..., skip:, :])
+            for design, own, j, skip in zip(
+                self.designs, self.features, observed, skips, strict=True
+            )
+        ]
+
+        def errors(draws: Sequence[Draws]) -> Array:
+            if draws[0].data is not None:
+                return self.standard_errors(draws)
+            firsts, scatters = zip(*map(SecondMoments.of, moments, draws), strict=True)
+            sums = (x[..., 1 - skip :] for x, skip in zip(firsts, skips, strict=True))
+            found = self._jacobians(list(map(self._inflated, sums, draws)))
+            found = [j[..., skip:, :] for j, skip in zip(found, skips, strict=True)]
+            return functools.reduce(
+                self.be.xp.hypot, map(SecondMoments.error, moments, found, scatters)
+            )
+
+        return errors, functools.reduce(operator.or_, (each.schedule for each in moments))

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bootknife_backends import Array
 
-from ..design._sample import Sample, Source
+from ..arrays._types import Function
+from ..design._sample import Sample
 from ..draws._batch import Draws
 from ..draws._schedule import Schedule
-from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
-from ._combined import Composite, Term
-from ._moments import Mean
+from ._function_of_sums import FunctionOfSums
 from ._pinned import origin
-from ._returned import ReturnedLabels, as_result, checked_batch
+from ._returned import ReturnedLabels, checked_batch
 from ._rows import RowsEstimator, by_group, in_callers_order
 
 
@@ -128,46 +127,12 @@ class Weighted(_Function):
 
 
 @dataclass(frozen=True, eq=False)
-class FromMeans(_Function, Composite):
-    features: Callable[..., Any]
-    combine: Callable[..., Any]
+class FromMeans(_Function, FunctionOfSums):
+    features: Function = field()
+    combine: Function = field()
 
     def __repr__(self) -> str:
         return f"from_means({_name(self.features)}, {_name(self.combine)})"
-
-    def terms(self, sample: Sample) -> list[Term]:
-        be, parts = sample.be, sample.parts
-        arguments = [
-            argument
-            for part in parts
-            for argument in part.unflatten(
-                [be.copy(in_callers_order(part, a, 0)) for a in part.arrays]
-            )
-        ]
-        found = self.features(*arguments)
-        if len(parts) == 1:
-            found = [found]
-        elif not isinstance(found, list | tuple) or len(found) != len(parts):
-            raise ValueError(
-                f"features must return a tuple with one array for each of the {len(parts)} "
-                "independent samples."
-            )
-        terms = []
-        for p, (part, x) in enumerate(zip(parts, found, strict=True)):
-            names = tuple(map(str, x.columns)) if is_pandas(x) and x.ndim == 2 else None
-            x = as_result(be, x).T if isinstance(x, list | tuple) else as_result(be, x)
-            if x.ndim == 0 or x.shape[0] != part.rows.total:
-                raise ValueError(
-                    f"features returned shape {tuple(x.shape)} for {part.rows.total} rows. "
-                    "Return shape (n, k): stack the features with axis=1."
-                )
-            x = x if part.row_order is None else be.take(x, be.invert(part.row_order))
-            own = part.with_arrays([x], [Source(names)]).without_idle_values()
-            terms.append(Term(Mean(), sample.only(own), p))
-        return terms
-
-    def join(self, *values: Array) -> Array:
-        return self.combine(*values)
 
 
 def from_means(features: Callable[..., Any], combine: Callable[..., Any]) -> Statistic:

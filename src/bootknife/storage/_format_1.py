@@ -11,12 +11,20 @@ import sys
 from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 
+from bootknife_backends import Array
+
 from ..arrays._types import Data, Record
 from ..design._design import Design
 from ..design._sample import Sample
 from ..engine._influence import Influence
 from ..engine._recipe import Recipe, RunOptions
 from ..engine._replicates import Replicates
+from ..stats import _ols, _regression
+from ..stats._base import Statistic
+from ..stats._expression import Expression, Term
+from ..streams._options import StreamOptions
+from ..streams._state import StreamState
+from ..streams._sums import Sums
 
 # The modules of 0.1 that are gone, and where their names are now.
 _MOVED = {
@@ -43,6 +51,7 @@ class _OldModule(ModuleType):
 
 
 sys.modules.update({f"bootknife.{old}": _OldModule(f"bootknife.{old}") for old in _MOVED})
+vars(_regression).update(OLS=_ols.OLS)
 
 
 class _Items(tuple[Data, ...]):
@@ -52,9 +61,16 @@ class _Items(tuple[Data, ...]):
 
 class _Reader(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Data:
-        if module.startswith("bootknife.") and name in ("Fit", "Recipe", "Running"):
+        if module.startswith("bootknife.") and name in (
+            "Fit",
+            "Recipe",
+            "Running",
+            "Job",
+            "Partial",
+            "Sums",
+        ):
             return SimpleNamespace
-        if module.startswith("bootknife.") and name in ("Shape", "Later"):
+        if module.startswith("bootknife.") and name in ("Shape", "Later", "Node"):
             return _Items
         return super().find_class(module, name)
 
@@ -78,6 +94,30 @@ def _replicates(old: SimpleNamespace, sizes: tuple[int, ...]) -> Replicates:
     return Replicates(old.sampler, designs, *arrays, known_influence=Influence(*old.known_shape[0]))
 
 
+def _expression(node: _Items, leaf: Statistic) -> Expression:
+    join, children, _ = node
+    return Expression(
+        join.__self__ if join else leaf, tuple(_expression(c, leaf) for c in children)
+    )
+
+
+def _stream(old: SimpleNamespace, clusters: dict[int, Array]) -> StreamState:
+    """0.1 had sums for each leaf, where a sample's leaves now share theirs."""
+    if not old.sums:
+        return StreamState(n_omitted=old.n_omitted)
+    found = {}
+    for p in {old.parts[i] for i in old.sums}:
+        own = [old.sums[i] for i in sorted(old.sums) if old.parts[i] == p]
+        first, xp = own[0], own[0].blank.be.xp
+        terms = tuple(Term(each.statistic, _sample(each.blank)) for each in own)
+        sums = xp.concat([first.sums[..., :1], *(each.sums[..., 1:] for each in own)], axis=-1)
+        centre = xp.concat([each.centre for each in own], axis=-1)
+        figures = first.rows, sums, centre, xp.ones_like(centre), first.unit
+        found[p] = Sums(terms, first.groups, *figures, clusters=clusters.get(p))
+    expression = _expression(old.tree, first.statistic)
+    return StreamState(expression, max(old.parts) + 1, found, old.n_omitted, old.library)
+
+
 def from_format_1(kind: type, state: Record) -> dict[str, object]:
     """The fields of an object of `kind`."""
     found = _Reader(io.BytesIO(state["fields"])).load()
@@ -86,5 +126,7 @@ def from_format_1(kind: type, state: Record) -> dict[str, object]:
     if "recipe" in found:
         found["recipe"] = _recipe(found["recipe"])
     if "_job" in found:
-        found["_job"] = replace(found["_job"], how=RunOptions(**vars(found["_job"].how)))
+        job = vars(found.pop("_job"))
+        found["_options"] = StreamOptions(running=RunOptions(**vars(job.pop("how"))), **job)
+        found["_state"] = _stream(found.pop("_partial"), found.pop("_clusters"))
     return dict(found)

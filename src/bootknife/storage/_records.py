@@ -62,10 +62,12 @@ from ..samplers._parametric import Parametric
 from ..samplers._residual import Residual, Wild
 from ..samplers._smoothed import Smoothed
 from ..stats._composite import Derived
+from ..stats._expression import Expression, Term
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
 from ..streams._accumulator import Accumulator
-from ..streams._partial import Job, Node, Partial
+from ..streams._options import StreamOptions
+from ..streams._state import StreamState
 from ..streams._sums import Sums
 from ._format_1 import from_format_1
 from ._tables import BUILDERS, Parts, table_parts
@@ -92,7 +94,7 @@ _RESULTS: list[type] = [
 _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
     *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
-    *(Replicates, Influence, Job, Node, Partial, Sums),
+    *(Replicates, Influence, StreamOptions, StreamState, Expression, Term, Sums),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import uuid
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bootknife_backends import HOST
-
 from ..arrays._checks import optional_number, whole_number
-from ..draws._key import key_words, seed_of
 from ..engine._setup import run_options
 from ..reading._read import split_samples
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
 from ..samplers._base import Sampler
-from ._complete import Complete
-from ._partial import Partial, make_job, read_chunk
+from ._options import stream_options
+from ._state import StreamState, read_chunk
+from ._totals import Totals
 
+Form = tuple[tuple[str, ...], ...] | None  # the labels that each sample has
 Span = tuple[int, int, int, int]  # seed, sample, first row, end
 
 
@@ -78,24 +76,17 @@ class Accumulator(Stored):
         batch: int | None = None,
         workers: int | None = None,
     ) -> None:
-        count, seed = (
+        count, running = (
             optional_number("n_resamples", n_resamples),
-            seed_of(HOST, key_words(HOST, rng)),
+            run_options(batch, workers, False),
         )
-        self._job = make_job(
-            statistic, sampler, count, seed, nan_policy, run_options(batch, workers, False)
-        )
+        self._options = stream_options(statistic, sampler, count, rng, nan_policy, running)
         self._given = {"clusters": clusters, "weights": weights, "by": by}
         self._start = [whole_number("start", s, 0) for s in np.atleast_1d(start).tolist()]
-        self._partial = Partial()
-        self._form: tuple[tuple[str, ...], ...] | None = None  # the labels that each sample has
+        self._state = StreamState()
+        self._form: Form = None
         self._spans: list[Span] = []
         self._streams = {uuid.uuid4()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_clusters" in vars(self):  # where 0.1 kept them
-            self._partial = replace(self._partial, clusters=vars(self).pop("_clusters"))
 
     def _positions(self, count: int) -> list[int]:
         starts = self._start * count if len(self._start) == 1 else self._start
@@ -103,10 +94,12 @@ class Accumulator(Stored):
             raise ValueError(
                 f"start has {len(starts)} entries. Give 1, or one for each of {count} samples."
             )
-        ends = {p: end for seed, p, _, end in self._spans if seed == self._job.seed}
+        ends = {p: end for seed, p, _, end in self._spans if seed == self._options.seed}
         return [max(start, ends.get(p, 0)) for p, start in enumerate(starts)]
 
-    def _absorb(self, form: Any, partial: Partial, spans: list[Span], streams: set[Any]) -> None:
+    def _absorb(
+        self, form: Form, state: StreamState, spans: list[Span], streams: set[uuid.UUID]
+    ) -> None:
         """Change nothing unless all of it can be taken."""
         if None not in (form, self._form) and form != self._form:
             raise ValueError(
@@ -115,7 +108,7 @@ class Accumulator(Stored):
             )
         vars(self).update(  # in one step, which Ctrl-C cannot split
             _spans=_joined(self._spans + spans),
-            _partial=self._partial + partial,
+            _state=self._state + state,
             _form=self._form or form,
             _streams=self._streams | streams,
         )
@@ -128,13 +121,13 @@ class Accumulator(Stored):
         given = self._given | {key: value for key, value in now.items() if value is not None}
         form = tuple(tuple(own) for _, _, own in split_samples(chunk, given))
         firsts = self._positions(len(form))
-        read = read_chunk(self._job, chunk, given, firsts, self._partial)
+        read = read_chunk(self._options, chunk, given, firsts, self._state.sums)
         spans = [
-            (self._job.seed, p, first, first + each.n_rows)
+            (self._options.seed, p, first, first + each.n_rows)
             for p, (each, first) in enumerate(zip(read.reads, firsts, strict=True))
             if "clusters" not in form[p]
         ]
-        self._absorb(form, Partial.of(self._job, chunk, read), spans, set())
+        self._absorb(form, StreamState.of(self._options, read), spans, set())
         return self
 
     def merge(self, other: Accumulator) -> Accumulator:
@@ -145,11 +138,11 @@ class Accumulator(Stored):
         """
         if not isinstance(other, Accumulator):
             raise TypeError(f"other must be an Accumulator, not {type(other).__name__}.")
-        mine, theirs = self._job, other._job
+        mine, theirs = self._options, other._options
         for name in ("statistic", "sampler", "n_resamples"):
             if repr(a := getattr(mine, name)) != repr(b := getattr(theirs, name)):
                 raise ValueError(f"other has {name} {b}, but this stream has {a}. Use the same.")
-        clustered = self._partial.clusters or other._partial.clusters
+        clustered = self._state.clustered or other._state.clustered
         if self._streams & other._streams and (clustered or self is other):
             raise ValueError("other is already part of this stream, so the two would share draws.")
         if mine.seed != theirs.seed and clustered:
@@ -157,11 +150,9 @@ class Accumulator(Stored):
                 "other has another seed, so a cluster in both streams would get two weights. "
                 "Give all clustered streams the same rng."
             )
-        self._absorb(other._form, other._partial, other._spans, other._streams)
+        self._absorb(other._form, other._state, other._spans, other._streams)
         return self
 
     def result(self) -> BootstrapResult:
         """The bootstrap of all rows so far. More may be added afterwards."""
-        whole = Complete(self._job, self._partial)
-        shape = whole.be.eager().run(whole.shape_from_replicates)
-        return whole.result(lambda: shape)
+        return Totals(self._options, self._state).result()

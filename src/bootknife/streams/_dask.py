@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,17 @@ from bootknife_backends import _dask as dask
 
 from ..arrays._checks import warn
 from ..arrays._segments import magnitude
-from ..draws._key import key_words, seed_of
-from ..engine._influence import Influence
-from ..engine._recipe import RunOptions
+from ..arrays._types import Data, Executor, PerRow
+from ..engine._influence import Influence, PowerSums, influence_from
 from ..reading._inputs import Independent, Paired, Tallied
 from ..reading._part import take_apart
 from ..reading._read import all_leaves, split_samples
 from ..results._bootstrap import BootstrapResult
-from ..stats._base import flat
 from ..stats._centring import Centring
-from ._complete import Complete
-from ._partial import Chunk, Job, Partial, make_job, read_chunk
-from ._sums import features_about
+from ..stats._sums import joint_formula
+from ._options import StreamOptions
+from ._state import Chunk, StreamState, read_chunk
+from ._totals import Totals
 
 
 class _Form:
@@ -43,46 +41,44 @@ class _Form:
         return Paired(samples) if self.paired else samples[0], given
 
 
-def _read(job: Job, forms: list[_Form], pieces: Sequence[Any]) -> tuple[Any, Chunk]:
+def _read(options: StreamOptions, forms: list[_Form], pieces: Sequence[Data]) -> Chunk:
     """`pieces` holds each sample's first position, and then all their arrays."""
     arrays = iter(pieces[len(forms) :])
     samples, labels = zip(*(form.build(arrays) for form in forms), strict=True)
     data, given = samples[0], labels[0]
     if len(forms) > 1:
-        data = Independent(samples)
-        given = {
-            key: Independent(tuple(own.get(key) for own in labels)) for own in labels for key in own
-        }
-    return data, read_chunk(job, data, given, pieces[: len(forms)])
+        data, keys = Independent(samples), set().union(*labels)
+        given = {key: Independent(tuple(own.get(key) for own in labels)) for key in keys}
+    return read_chunk(options, data, given, pieces[: len(forms)])
 
 
-def _sums(job: Job, forms: list[_Form], *pieces: Any) -> Partial:
-    return Partial.of(job, *_read(job, forms, pieces))
+def _state(options: StreamOptions, forms: list[_Form], *pieces: Data) -> StreamState:
+    return StreamState.of(options, _read(options, forms, pieces))
 
 
 class _Linear:
     """What a worker needs to find the influence values of one sample's units, over `scale`."""
 
-    def __init__(self, whole: Complete, p: int, scale: Array) -> None:
-        self.p, self.place = p, {group: i for i, group in enumerate(whole.groups)}
-        self.whole, self.scale, self.size = whole.observed(), scale, scale.shape[-1]
+    def __init__(self, totals: Totals, p: int, scale: Array) -> None:
+        self.p, self.place = p, {group: i for i, group in enumerate(totals.groups)}
+        self.options, self.estimator = totals.options, totals.estimator
+        self.scale, self.size = scale, scale.shape[-1]
 
-    def units(self, job: Job, forms: list[_Form], *pieces: Any) -> tuple[Array, Array, Array]:
+    def units(self, forms: list[_Form], *pieces: Data) -> tuple[Array, Array, Array]:
         """Each unit's id, group and influence, as far as this partition holds it."""
-        chunk = _read(job, forms, pieces)[1]
+        chunk, features = _read(self.options, forms, pieces), self.estimator.features
         read = chunk.reads[self.p]
         if read.part is None:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, self.size))
         at = np.array([self.place[g] for g in read.groups or [None]])
-        moves = [
-            features_about(leaf.statistic, leaf.sample, Centring(*(x[at] for x in sums.about))).T[
-                None
-            ]
-            for leaf, sums in zip(chunk.leaves, self.whole.sums, strict=True)
-            if leaf.part == self.p
-        ]
-        group = at[read.part.design.groups.host_owner]
-        u = HOST.run(self.whole.slopes, self.p, moves, at if at.size == 1 else group)[0]
+        columns, formula = joint_formula(chunk.terms[self.p])
+        about = Centring(*(x[at] for x in features[self.p].about))
+        moves, group = (
+            formula.features(read.part, columns, about).T,
+            at[read.part.design.groups.host_owner],
+        )
+        sums, picked = [each.values.T[None] for each in features], at if at.size == 1 else group
+        u = HOST.run(self.estimator.along, self.p, sums, moves[None], lambda x: x[picked])[0]
         low, high = read.part.unit_ids  # type: ignore[misc]
         return low | (high << 32), group, u / self.scale[group]
 
@@ -95,55 +91,44 @@ class _Linear:
         return found
 
 
-def _shape(whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any) -> Influence:
+def _influence(totals: Totals, forms: list[_Form], rows: list[Data], client: Executor) -> Influence:
     try:
-        return _second_pass(whole, forms, rows, dask.if_running(client))
+        return _second_pass(totals, forms, rows, dask.if_running(client))
     except Exception as error:
-        if min(n.max() for n in whole.units()) > 1:
-            warn(
-                f"The data could not be read again ({error!r}), so BCa's acceleration is estimated "
-                "from the replicates."
-            )
-        return HOST.run(whole.shape_from_replicates)
+        warn(
+            f"The data could not be read again ({error!r}), so BCa's acceleration is estimated "
+            "from the replicates."
+        )
+        return HOST.run(totals.influence_from_replicates)
 
 
 def _second_pass(
-    whole: Complete, forms: list[_Form], rows: list[list[Any]], client: Any
+    totals: Totals, forms: list[_Form], rows: list[Data], client: Executor
 ) -> Influence:
-    some = flat(HOST, HOST.run(whole.value, *(each.sums[:9] for each in whole.sums)))
-    totals, scale = [], magnitude(HOST, np.fmax.reduce(np.abs(some - some[0]), axis=0))
+    some = totals.values([sums[:9] for sums in totals.sums])
+    powers, scale = [], magnitude(HOST, np.fmax.reduce(np.abs(some - some[0]), axis=0))
     for p, form in enumerate(forms):
-        linear = _Linear(whole, p, scale)
-        units = dask.tasks(functools.partial(linear.units, whole.job, forms), rows)
+        linear = _Linear(totals, p, scale)
+        units = dask.tasks(functools.partial(linear.units, forms), rows)
         if form.clustered:  # a cluster's pieces must meet before they are raised to a power
             units = dask.sum_by_key(units, linear.size)
-        totals.append(dask.tree_sum(dask.tasks(linear.powers, [[each] for each in units])))
-    counts, squares, cubes = [], [], 0
-    for n, s1, s2, s3 in dask.compute(totals, client):
-        counts.append(n[:, 0].astype(np.int64))
+        powers.append(dask.tree_sum(dask.tasks(linear.powers, [[each] for each in units])))
+    designs, squares, cubes = [], [], 0
+    for n, s1, s2, s3 in dask.compute(powers, client):
+        designs.append(totals.design(n[:, 0].astype(np.int64)))
         squares.append(np.maximum(s2 - s1**2 / n, 0))
         cubes = cubes + s3 - 3 * s2 * s1 / n + 2 * s1**3 / n**2
-    return whole.shape(counts, squares, cubes)
+    return influence_from(designs, totals.options.sampler, PowerSums(squares, cubes))
 
 
 def bootstrap_partitions(
-    data: Any,
-    statistic: Any,
-    sampler: Any,
-    n_resamples: int | None,
-    rng: Any,
-    given: dict[str, Any],
-    nan_policy: str,
-    how: RunOptions,
-    client: Any,
+    data: Data, given: dict[str, PerRow], options: StreamOptions, client: Executor
 ) -> BootstrapResult:
     if given["strata"] is not None:
         raise ValueError(
             "strata cannot be held to their sizes in one pass over Dask data. Leave them out, "
             "or use by= for one answer each."
         )
-    seed, alone = seed_of(HOST, key_words(HOST, rng)), replace(how, workers=how.workers or 1)
-    job = make_job(statistic, sampler, n_resamples, seed, nan_policy, alone)
     forms, samples = [], []
     for sample, name, own in split_samples(data, given):
         forms.append(_Form(sample, own))
@@ -160,9 +145,9 @@ def bootstrap_partitions(
         [*(first[i] for first in firsts), *(piece for sample in samples for piece in sample[i])]
         for i in range(len(samples[0]))
     ]
-    total = dask.tree_sum(dask.tasks(functools.partial(_sums, job, forms), rows))
-    whole = Complete(job, dask.compute([total], client)[0])
-    result = whole.result(functools.partial(_shape, whole, forms, rows, client))
+    state = dask.tree_sum(dask.tasks(functools.partial(_state, options, forms), rows))
+    totals = Totals(options, dask.compute([state], client)[0])
+    result = totals.result(functools.partial(_influence, totals, forms, rows, client))
     if dask.lives_on_cluster(all_leaves(data)):  # it goes with the client
         _ = result.resampled.influence()
     return result

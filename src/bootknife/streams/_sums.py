@@ -1,72 +1,57 @@
-"""What a piece of the data leaves behind: B×k weighted sums, which can be added."""
+"""What a piece of one sample leaves behind: B×k weighted sums, which can be added."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from bootknife_backends import Array, Backend, Loop
+from bootknife_backends import Array, Backend, Namespace
 
 from ..arrays._checks import require_room
 from ..arrays._segments import magnitude
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._key import Key
-from ..engine._recipe import FieldsOnly, RunOptions
+from ..engine._recipe import FieldsOnly
 from ..reading._labels import sort_levels
-from ..samplers._base import Sampler
+from ..reading._matching import Heading, require_same_names
+from ..stats._base import Statistic
 from ..stats._centring import Centring, robust_centre
-from ..stats._sums import Formula, SumStatistic, unit_features, unit_mass
-
-
-def features_about(statistic: SumStatistic, sample: Sample, about: Centring) -> Array:
-    """Each unit's weight and terms: (1 + k, units)."""
-    part, (columns, formula) = sample.parts[0], statistic.formula(sample)
-    return sample.be.xp.concat([unit_mass(part), unit_features(part, formula, columns, about)])
+from ..stats._expression import Term
+from ..stats._formula import JointFormula, Monomials
+from ..stats._sums import joint_formula
+from ._options import StreamOptions
+from ._units import distinct
 
 
 def weighted_sums(
     samples: Sequence[Sample],
     words: Array,
     *,
-    statistics: tuple[SumStatistic, ...],
-    sampler: Sampler,
-    count: int,
+    statistics: tuple[Statistic, ...],
+    options: StreamOptions,
     p: int,
-    how: RunOptions,
     counted: bool,
-) -> tuple[list[tuple[Array, Array, Array]], Array | None]:
-    """Each statistic's (1 + B, groups, 1 + k) sums, the data's own first, its centre and spread.
+) -> tuple[Array, Array, Array]:
+    """The (1 + B, groups, 1 + k) sums, the data's own first, and the columns' centre and spread.
 
-    The samples are views of the same rows, so one draw serves them all. If `counted`, this also
-    gives the (1 + B, groups) number of units drawn.
+    The samples are views of the rows of sample `p`. If `counted`, one more sum counts the units.
     """
-    be, part, each, places = samples[0].be, samples[0].parts[0], [], []
-    for statistic, sample in zip(statistics, samples, strict=True):
-        columns, formula = statistic.formula(sample)
-        places.append(robust_centre(part, columns))
-        terms = unit_features(part, formula, columns, Centring.of(part, *places[-1]))
-        each.append([unit_mass(part), terms])
-    ones = [be.full((1, part.design.n), 1.0)] if counted else []
-    features = be.xp.concat([*itertools.chain(*each), *ones])
-    require_room(count, part.rows.count * features.shape[0], "sums")
-    draw = sampler.prepare(samples[0], part, Key(be, words, p), count)
-    own = sampler.schedule
-    least = min(4 * features.shape[0], 64) if own.scratch == 1 else 1
-    loop = Loop(
-        count, part.design.n, own.scratch, how.batch, least, workers=how.workers, kernel=own.kernel
-    )
+    be, part, sampler = samples[0].be, samples[0].parts[0], options.sampler
+    columns, formula = joint_formula(list(map(Term, statistics, samples)))
+    centre, spread = robust_centre(part, columns)
+    features = formula.features(part, columns, Centring.of(part, centre, spread))
+    if counted:
+        features = be.xp.concat([features, be.full((1, part.design.n), 1.0)])
+    require_room(options.n_resamples, part.rows.count * features.shape[0], "sums")
+    draw = sampler.prepare(samples[0], part, Key(be, words, p), options.n_resamples)
+    loop = options.loop(part.design.n, features.shape[0])
     sums = be.map_batches(lambda b: draw(b).sums(features), loop)
-    sums = be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums])
-    ends = itertools.accumulate((1 + terms.shape[0] for _, terms in each), initial=0)
-    cuts = zip(itertools.pairwise(ends), places, strict=True)
-    found = [(sums[..., first:stop], *place) for (first, stop), place in cuts]
-    return found, sums[..., -1] if counted else None
+    return be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums]), centre, spread
 
 
 def blank_like(sample: Sample) -> Sample:
@@ -76,9 +61,7 @@ def blank_like(sample: Sample) -> Sample:
     return Sample((Part(design, design.groups, zeros, sources, part.arguments),))
 
 
-def _recentred(
-    xp: Any, terms: Sequence[tuple[int, ...]], sums: Array, ratio: Array, shift: Array
-) -> Array:
+def _recentred(xp: Namespace, terms: Monomials, sums: Array, ratio: Array, shift: Array) -> Array:
     """The sums of products of ratio·z + shift, from those of z: expand each product."""
     column = {term: i for i, term in enumerate([(), *terms])}
 
@@ -96,36 +79,31 @@ def _recentred(
 
 @dataclass(frozen=True, eq=False)
 class Sums(FieldsOnly):
-    """The sums of one function of means."""
-
-    statistic: SumStatistic
-    blank: Sample  # the data's columns, without its values
-    groups: list[Any]
+    terms: tuple[Term, ...]  # on blank samples, which have the data's columns without its values
+    groups: list[Hashable]
     rows: Array  # in each group, on the host
-    sums: Array
-    centre: Array
+    sums: Array  # (1 + B, groups, 1 + k)
+    centre: Array  # (groups, columns)
+    spread: Array  # sets the columns' scale
     unit: Array  # the weight of one observation
-    spread: Array | None = None  # sets the columns' scale; None stands for 1
-    drawn: Array | None = None  # the number of units in the data and in each resample
+    drawn: Array | None = None  # (1 + B, groups): the units in the data and in each resample
+    clusters: Array | None = None  # see `_units`
+    headings: Sequence[Heading] = ()
 
     @property
     def be(self) -> Backend:
-        return self.blank.be
+        return self.terms[0].sample.be
 
     @cached_property
-    def formula(self) -> Formula:
+    def formula(self) -> JointFormula:
         """Made anew, since its closures would tie a stored stream to one version of Python."""
-        return self.statistic.formula(self.blank)[1]
+        return joint_formula(self.terms)[1]
 
     @property
     def about(self) -> Centring:
-        return Centring(self.centre, magnitude(self.be, self._spread), self.unit)
+        return Centring(self.centre, magnitude(self.be, self.spread), self.unit)
 
-    @property
-    def _spread(self) -> Array:
-        return self.be.xp.ones_like(self.centre) if self.spread is None else self.spread
-
-    def over(self, groups: list[Any]) -> Sums:
+    def over(self, groups: list[Hashable]) -> Sums:
         """The same sums for another list of groups. A new group has none."""
         if groups == self.groups:
             return self
@@ -140,7 +118,7 @@ class Sums(FieldsOnly):
             sums=xp.where(known[:, None], be.take(self.sums, at, 1), 0.0),
             centre=be.take(self.centre, at),
             unit=xp.where(known, be.take(self.unit, at), xp.inf),
-            spread=xp.where(known[:, None], be.take(self._spread, at), 0.0),
+            spread=xp.where(known[:, None], be.take(self.spread, at), 0.0),
             drawn=None if self.drawn is None else xp.where(known, be.take(self.drawn, at, 1), 0.0),
         )
 
@@ -150,7 +128,8 @@ class Sums(FieldsOnly):
                 f"data mixes {self.be.name} on {self.be.device} with {other.be.name} on "
                 f"{other.be.device}. Keep all chunks in one library, on one device."
             )
-        names = [each.formula.names for each in (self, other)]
+        require_same_names(self.headings, other.headings, "the chunks")
+        names = [each.formula.formulas[0].names for each in (self, other)]
         if self.formula.terms != other.formula.terms or (all(names) and names[0] != names[1]):
             both = f", {names[0]} and {names[1]}" if all(names) else ""
             raise ValueError(
@@ -163,12 +142,15 @@ class Sums(FieldsOnly):
         share = theirs / xp.where(theirs > 0, mine + theirs, 1.0)
         gap = xp.where((mine > 0) & (theirs > 0), b.centre - a.centre, 0.0)
         centre = xp.where(mine > 0, a.centre + share * gap, b.centre)
-        spread = xp.maximum(xp.maximum(a._spread, b._spread), xp.abs(gap))
+        spread = xp.maximum(xp.maximum(a.spread, b.spread), xp.abs(gap))
         scale, sums = magnitude(be, spread), 0
         for x, weight in ((a, mine), (b, theirs)):
-            ratio = xp.where(x._spread > 0, x.about.scale / scale, 0.0)
+            ratio = xp.where(x.spread > 0, x.about.scale / scale, 0.0)
             shift = xp.where(weight > 0, (x.centre - centre) / scale, 0.0)
             sums = sums + _recentred(xp, self.formula.terms, x.sums, ratio, shift)
         drawn = None if a.drawn is None or b.drawn is None else a.drawn + b.drawn
-        unit, rows = xp.minimum(a.unit, b.unit), a.rows + b.rows
-        return Sums(self.statistic, self.blank, groups, rows, sums, centre, unit, spread, drawn)
+        clusters = None
+        if a.clusters is not None and b.clusters is not None:
+            clusters = distinct(np.hstack([a.clusters, b.clusters]), every=drawn is not None)
+        figures = a.rows + b.rows, sums, centre, spread, xp.minimum(a.unit, b.unit), drawn
+        return Sums(self.terms, groups, *figures, clusters, self.headings or other.headings)

@@ -1,21 +1,23 @@
 """The clusters that a stream has seen: (3, clusters), for two id words and the group's id."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
-from bootknife_backends import Array, Backend, Loop
+from bootknife_backends import Array, Backend
 
 from ..arrays._segments import Segments
+from ..arrays._types import Data
 from ..draws._key import Key, key_words
 from ..reading._labels import stable_ids
 from ..reading._part import Read
+from ._options import StreamOptions
 
 # Clusters are counted up to here in each group. With more, t is as good as normal.
 _COUNTED = 2048
 
 
-def _group_ids(groups: list[Any]) -> Array:
+def _group_ids(groups: list[Hashable]) -> Array:
     return stable_ids(np.fromiter(groups, object, len(groups))).view(np.int64)
 
 
@@ -36,22 +38,22 @@ def distinct(seen: Array, every: bool) -> Array:
     return seen if every else seen[:, rank < _COUNTED]
 
 
-def count_clusters(seen: Array, groups: list[Any]) -> Array:
+def count_clusters(seen: Array, groups: list[Hashable]) -> Array:
     ids = _group_ids(groups)
     return np.searchsorted(seen[2], ids, "right") - np.searchsorted(seen[2], ids)
 
 
-def draw_clusters(be: Backend, job: Any, p: int, seen: Array, groups: list[Any]) -> Array:
+def draw_clusters(
+    be: Backend, options: StreamOptions, p: int, seen: Array, groups: list[Hashable]
+) -> Array:
     """The clusters' total weight in the data and in each resample: (1 + B, groups)."""
     order = np.argsort(_group_ids(groups))
     runs = Segments(be, count_clusters(seen, groups)[order])
-    key, ids = Key(be, key_words(be, job.seed), p), be.asarray(seen[:2], be.word)
-    ones, loop = (
-        be.full((1, runs.total), 1.0),
-        Loop(job.n_resamples, runs.total, 8, workers=job.how.workers),
-    )
+    key, ids = Key(be, key_words(be, options.seed), p), be.asarray(seen[:2], be.word)
+    ones, loop = be.full((1, runs.total), 1.0), options.loop(runs.total, 1)
+    sampler: Data = options.sampler
     drawn = be.map_batches(
-        lambda b: runs.products(job.sampler.weights(key, ids, b), ones)[..., 0], loop
+        lambda b: runs.products(sampler.weights(key, ids, b), ones)[..., 0], loop
     )
     found = be.xp.concat([be.floats(runs.lengths())[None, :], drawn])
     return be.take(found, be.asarray(np.argsort(order), be.index), 1)

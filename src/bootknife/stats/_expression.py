@@ -1,0 +1,122 @@
+"""A statistic that is made of others, taken apart into a tree."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._types import Shape
+from ..design._sample import Sample
+from ..draws._batch import Draws
+from ._base import Estimator, Statistic
+from ._joins import acts_by_component, join_mixes, joined, null_of
+
+
+class Term(NamedTuple):
+    """A statistic of a view of one independent sample, or of all of them."""
+
+    statistic: Statistic
+    sample: Sample
+    part: int | None = None
+
+
+class Composite(Statistic):
+    keeps_names: bool | None = False  # None: if its function treats each component alone
+    linear = False
+
+    def terms(self, sample: Sample) -> list[Term]:
+        raise NotImplementedError
+
+    def join(self, *values: Array) -> Array:
+        """Its value from those of its terms. All have the same leading axes."""
+        raise NotImplementedError
+
+
+class Expression(NamedTuple):
+    """The leaves are statistics that are made of no others, in order of their samples."""
+
+    statistic: Statistic
+    children: tuple[Expression, ...] = ()
+    value: Array = None
+
+    def evaluated(self, be: Backend, leaves: Iterator[Array], lead: Shape) -> Expression:
+        """With a value at every node, from the leaves', whose leading axes are `lead`."""
+        if not isinstance(self.statistic, Composite):
+            return Expression(self.statistic, (), next(leaves))
+        children = tuple(child.evaluated(be, leaves, lead) for child in self.children)
+        value = joined(be, self.statistic.join, [child.value for child in children], lead)
+        return Expression(self.statistic, children, value)
+
+    def joins(self) -> Iterator[tuple[Composite, list[Array], Array]]:
+        """Each composite in it, with its terms' values and its own."""
+        if isinstance(self.statistic, Composite):
+            yield self.statistic, [child.value for child in self.children], self.value
+            for child in self.children:
+                yield from child.joins()
+
+    def null(self, be: Backend) -> Array | None:
+        """As `Estimator.null`."""
+        statistic = self.statistic
+        if isinstance(statistic, Composite) and statistic.keeps_names is None:
+            return null_of(be, statistic.join, self.children[0].null(be))
+        value = statistic.no_effect
+        return None if value is None else be.full(tuple(self.value.shape[1:]), value)
+
+
+def expanded(term: Term) -> tuple[Expression, list[Term]]:
+    """Its tree, and its leaves."""
+    if not isinstance(term.statistic, Composite):
+        return Expression(term.statistic), [term]
+    terms = (
+        t._replace(part=t.part if term.part is None else term.part)
+        for t in term.statistic.terms(term.sample)
+    )
+    children, leaves = zip(*map(expanded, terms), strict=True)
+    return Expression(term.statistic, children), list(itertools.chain(*leaves))
+
+
+class ExpressionEstimator(Estimator):
+    """Subclasses give the values of the leaves."""
+
+    expression: Expression
+
+    def leaves(self, draws: Sequence[Draws]) -> list[Array]:
+        raise NotImplementedError
+
+    def leaf_names(self) -> set[tuple[str, ...] | None]:
+        raise NotImplementedError
+
+    def join(self, leaves: Sequence[Array], lead: Shape) -> Array:
+        return self.expression.evaluated(self.be, iter(leaves), lead).value
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        return self.join(self.leaves(draws), (draws[0].size, self.sample.n_groups))
+
+    def _on_the_data(self) -> Expression:
+        leaves = iter(self.leaves(self.observed()))
+        return self.expression.evaluated(self.be, leaves, (1, self.sample.n_groups))
+
+    def estimate(self) -> Array:
+        tree, names = self._on_the_data(), self.leaf_names()
+
+        def keeps_names(statistic: Composite, inner: list[Array], value: Array) -> bool:
+            if statistic.keeps_names is not None or value.shape != inner[0].shape:
+                return bool(statistic.keeps_names)
+            return acts_by_component(self.be, statistic.join, tuple(value.shape[2:]))
+
+        named = len(names) == 1 and None not in names
+        self.names = names.pop() if named and all(keeps_names(*j) for j in tree.joins()) else None
+        return tree.value[0, ...]
+
+    def null(self) -> Array | None:
+        return self._on_the_data().null(self.be)
+
+    def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
+        mixed = False
+        for statistic, inner, _ in self._on_the_data().joins():
+            if not statistic.keeps_names:  # it is the user's
+                mixed = mixed | join_mixes(self.be, statistic.join, inner)
+        return mixed

@@ -1,0 +1,79 @@
+"""A function of sums: the products of columns to add up, and what to compute from their means."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from bootknife_backends import Array, Backend
+
+from ..design._sample import Part
+from ._centring import Centring
+
+Monomials = Sequence[tuple[int, ...]]  # the columns in each product; every factor is one too
+
+
+class Moments(NamedTuple):
+    """What a formula is computed from. All broadcast over the leading axes."""
+
+    total: Array  # of the weights
+    size: Array  # in observations
+    means: Array  # (..., terms), of products of the columns (x − centre)/scale
+    centre: Array  # (..., columns)
+    scale: Array  # (..., columns)
+
+
+def uncentred(be: Backend, offset: Array, centre: Array) -> Array:
+    """centre + offset, without the rounding that is all that is left of a mean of zeros."""
+    found = centre + offset
+    residue = be.xp.abs(found) <= 64 * be.eps * be.xp.abs(centre)
+    return be.xp.where(residue, found - be.stop_gradient(found), found)
+
+
+class Formula(NamedTuple):
+    """A statistic in terms of the means of products of centred and scaled columns."""
+
+    terms: Monomials
+    combine: Callable[[Moments], Array]
+    located: bool = False  # the columns' centres do no more than add a constant
+    names: tuple[str, ...] | None = None
+
+
+def singles(count: int) -> list[tuple[int, ...]]:
+    return [(i,) for i in range(count)]
+
+
+class JointFormula:
+    """The formulas of one sample's rows, with their columns and sums side by side."""
+
+    def __init__(self, formulas: Sequence[Formula], widths: Sequence[int]) -> None:
+        self.formulas = formulas
+        self.terms: list[tuple[int, ...]] = []
+        self.slices: list[tuple[slice, slice]] = []  # of each formula's terms and columns
+        for formula, first in zip(formulas, itertools.accumulate(widths, initial=0), strict=False):
+            sums = slice(len(self.terms), len(self.terms) + len(formula.terms))
+            self.slices.append((sums, slice(first, first + widths[len(self.slices)])))
+            self.terms += [tuple(first + j for j in term) for term in formula.terms]
+
+    def values(self, sums: Array, about: Centring) -> list[Array]:
+        """Each formula's, from (..., 1 + k) sums: the total weight, and then each term's."""
+        total = sums[..., 0]
+        means, size = sums[..., 1:] / total[..., None], total / about.unit
+        return [
+            formula.combine(
+                Moments(total, size, means[..., own], about.centre[..., at], about.scale[..., at])
+            )
+            for formula, (own, at) in zip(self.formulas, self.slices, strict=True)
+        ]
+
+    def features(self, part: Part, columns: Array, about: Centring) -> Array:
+        """Each unit's weight, and its sum of each term: (1 + k, units)."""
+        be, rows = part.be, part.rows
+        z = (columns - rows.spread(about.centre.T, 1)) / rows.spread(about.scale.T, 1)
+        if part.weights is not None:  # a group of a chunk may have no weight at all, and no centre
+            z = be.xp.where(rows.spread(rows.sum(part.weights)) > 0, z, 0.0)
+        products: Iterable[Array] = [z]
+        if len(self.terms) > z.shape[0]:
+            products = (math.prod(z[j : j + 1, :] for j in term) for term in self.terms)
+        blocks = itertools.chain([be.full((1, rows.total), 1.0)], products)
+        return be.contiguous(part.unit_sums(be.concat_rows(blocks, 1 + len(self.terms)), 1))

@@ -1,0 +1,149 @@
+"""Linear regression as a statistic of weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..design._sample import Sample
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule, products_of
+from ._base import Estimator
+from ._basis import apply, invert, pairs, unpack
+from ._formula import Formula, Moments, singles
+from ._regression import Regression, RegressionEstimator
+from ._second_moments import SecondMoments
+from ._sums import SumStatistic
+
+
+class LinearEstimator(RegressionEstimator):
+    def __init__(self, statistic: Regression, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        basis, part, rows = self.basis, self.part, self.part.rows
+        self.coefficients = self.be.full((rows.count, basis.p), 0.0)
+        for _ in range(2):  # the second pass recovers what a large mean of y rounds away
+            score = rows.products(basis.weights * (self.y - self.fitted()), basis.q)
+            self.coefficients = self.coefficients + score[0, ...] / basis.total[:, None]
+        self.scores = basis.q * (self.y - self.fitted())
+        plain = not part.clustered and not part.design.stratified and part.design.tally is None
+        self.quick_jackknife = plain
+        # Each unit's scores, and then its products of pairs of columns.
+        self.features = basis.pair_products(self.scores)
+        self.schedule = Schedule(8 + basis.p**2 * rows.count // rows.total, 32)
+        if self.features is not None:
+            self.features = self.be.contiguous(part.unit_sums(self.features, 1))
+            self.schedule = products_of(self.features.shape[0], part.design, scratch=8)
+
+    def _from_sums(self, sums: Array) -> tuple[Array, Array]:
+        """The change in the coefficients on the basis, and the inverse Hessian."""
+        inverse = self.inverse(unpack(self.be, sums[..., self.basis.p :], self.basis.p))
+        return apply(self.be, inverse, sums[..., : self.basis.p]), inverse
+
+    def solve(self, draws: Draws) -> tuple[Array, Array]:
+        be, rows, basis = self.be, self.part.rows, self.basis
+        if draws.data is not None:  # X stays, and its basis is orthonormal
+            residuals = basis.weights * (self.response(draws) - self.fitted())
+            change = rows.products(residuals, basis.q) / basis.total[:, None]
+            eye = be.xp.eye(basis.p, dtype=be.float, device=be.device) / basis.total[:, None, None]
+            inverse = be.xp.broadcast_to(eye, (draws.size, *eye.shape))
+        elif self.features is not None:
+            change, inverse = self._from_sums(draws.sums(self.features))
+        else:
+            weights = self.part.row_weights(draws.weights)
+            inverse = self.inverse(basis.gram(weights, None))
+            change = apply(be, inverse, rows.products(weights, self.scores))
+        return self.coefficients + change, inverse
+
+    def error_function(self, components: int) -> tuple[DrawsFunction, Schedule]:
+        be, xp, design, p = self.be, self.be.xp, self.part.design, self.basis.p
+        if self.features is None or not SecondMoments.serve(design, self.features.shape[0]):
+            return super().error_function(components)
+        moments = SecondMoments(design, self.features)
+        i, j = (be.asarray(index, be.index) for index in np.triu_indices(p))
+
+        def errors(draws: Sequence[Draws]) -> Array:
+            if draws[0].data is not None:
+                return self.standard_errors(draws)
+            sums, scatter = moments.of(draws[0])
+            change, inverse = self._from_sums(sums[..., 1:])
+            by_score = xp.matrix_transpose(be.matmul(self.basis.change, inverse))
+            by_pair = sum(
+                be.take(by_score, a, 2) * be.take(change, b, 2)[..., None]
+                for a, b in ((i, j), (j, i))
+            )
+            by_pair = -by_pair / (1 + be.floats(i == j))[:, None]
+            return moments.error(xp.concat([by_score, by_pair], axis=2), scatter)
+
+        return errors, moments.schedule
+
+    def leave_one_out(self, p: int) -> Array:
+        if not self.quick_jackknife:
+            return super().leave_one_out(p)
+        be, xp, rows, free = self.be, self.be.xp, self.part.rows, 1 - self.leverage()
+        far = free < be.eps**0.25  # the closed form would lose its digits: these are fitted again
+        slopes = self.gradient(self.observed())[0][0, ...]
+        found = rows.spread(self.estimate()) - slopes / xp.where(far, 1.0, free)[:, None]
+        if be.concrete(far) and not xp.any(far):
+            return found
+        before = be.take(
+            rows.running(be.ints(far)[None, :])[0, :], be.arange(rows.total) + rows.owner()
+        )
+        number = xp.clip(be.ints(before), max=self.basis.p - 1)
+
+        def batch(j: Array) -> Array:
+            return self.evaluate(
+                [Draws(self.part.design, weights=be.ints(~far | (number != j[:, None])))]
+            )
+
+        again = self.by_unit(0, be.map_batches(batch, self.loop(self.basis.p)), number)
+        return xp.where(far[:, None], again, found)
+
+
+@dataclass(frozen=True)
+class OLS(Regression, SumStatistic):
+    """Least-squares coefficients on ``paired(X, y)``, the intercept first.
+
+    Sampling weights give weighted least squares.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 1, 2, 3], [1, 3, 5, 7])
+    >>> bk.jackknife(data, bk.stats.OLS()).estimate
+    array([1., 2.])
+    """
+
+    intercept: bool = True
+    remedy = RegressionEstimator.remedy
+
+    def bind(self, sample: Sample) -> Estimator:
+        return LinearEstimator(self, sample)
+
+    def in_memory(self, sample: Sample) -> None:
+        return None
+
+    def check_chunk(self, sample: Sample) -> None:
+        """One piece may well be rank deficient."""
+
+    def formula(self, sample: Sample) -> tuple[Array, Formula]:
+        """For partitions, which share no basis: normal equations on centred, scaled columns."""
+        be, xp, intercept = sample.be, sample.be.xp, self.has_intercept(sample)
+        X, y, offset = self.arrays(sample)
+        d = X.shape[0] + 1
+
+        def combine(m: Moments) -> Array:
+            first = m.means[..., :d]
+            mean, second = first + m.centre / m.scale, unpack(be, m.means[..., d:], d)
+            cross = second - first[..., None] * first[..., None, :]
+            if not intercept:
+                second = cross = cross + mean[..., None] * mean[..., None, :]
+            noise = be.eps**0.75 * xp.linalg.diagonal(second)[..., :-1]
+            slopes = apply(be, invert(be, cross[..., :-1, :-1], noise, 0.75), cross[..., :-1, -1])
+            level = mean[..., -1:] - xp.sum(mean[..., :-1] * slopes, axis=-1, keepdims=True)
+            slopes = slopes * (m.scale[..., -1:] / m.scale[..., :-1])
+            return xp.concat([level * m.scale[..., -1:], slopes], axis=-1) if intercept else slopes
+
+        formula = Formula([*singles(d), *pairs(d)], combine, names=self.coefficient_names(sample))
+        return xp.concat([X, (y - offset)[None, :]]), formula

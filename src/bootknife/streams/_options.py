@@ -1,0 +1,64 @@
+"""What stays the same from one piece of the data to the next."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from bootknife_backends import HOST, Loop
+
+from ..arrays._checks import choice
+from ..arrays._types import Seed
+from ..draws._key import key_words, seed_of
+from ..engine._recipe import RunOptions
+from ..reading._read import NAN_POLICIES
+from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler, law_of
+from ..samplers._independent_weights import Poisson
+from ..stats._base import Statistic, innermost
+from ..stats._function_of_sums import FunctionOfSums
+from ..stats._pinned import pinned
+from ..stats._resolve import StatisticLike, as_statistic
+from ..stats._sums import SumStatistic
+
+
+@dataclass(frozen=True)
+class StreamOptions:
+    statistic: Statistic
+    sampler: Sampler
+    n_resamples: int
+    seed: int
+    nan_policy: str
+    running: RunOptions
+    fixed_size: bool = False  # a total is held to the sample's number of units, as in memory
+
+    def loop(self, units: int, features: int) -> Loop:
+        own, (batch, workers, _) = self.sampler.schedule, dataclasses.astuple(self.running)
+        least = min(4 * features, 64) if own.scratch == 1 else 1
+        count = self.n_resamples
+        return Loop(count, units, own.scratch, batch, least, workers=workers, kernel=own.kernel)
+
+
+def stream_options(
+    statistic: StatisticLike,
+    sampler: Sampler | None,
+    n_resamples: int | None,
+    rng: Seed,
+    nan_policy: str,
+    running: RunOptions,
+) -> StreamOptions:
+    statistic, chosen = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
+    if not isinstance(inner := innermost(statistic), SumStatistic | FunctionOfSums):
+        raise ValueError(
+            f"statistic {inner} cannot be merged from pieces of the data. Use a function of means "
+            "(a moment, a correlation, OLS, bk.from_means); or count the distinct rows and use "
+            "bk.tallied; or load the data, and share the resamples with executor=."
+        )
+    if "chunks" not in law_of(chosen).honours:
+        raise ValueError(
+            f"sampler {chosen} needs all rows at once. Use bk.Poisson() or bk.Bayesian(), whose "
+            "weights depend on each row alone."
+        )
+    seed, policy = (
+        seed_of(HOST, key_words(HOST, rng)),
+        choice("nan_policy", nan_policy, NAN_POLICIES),
+    )
+    count = n_resamples or DEFAULT_RESAMPLES
+    return StreamOptions(statistic, chosen, count, seed, policy, running, sampler is None)

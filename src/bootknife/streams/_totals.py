@@ -1,0 +1,144 @@
+"""The sums of all the data, and the result that they give."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..arrays._checks import listed, warn
+from ..arrays._segments import magnitude
+from ..design._design import Design
+from ..design._sample import Part, Sample
+from ..draws._key import key_words
+from ..engine._estimate import Estimate, check_estimate
+from ..engine._influence import Influence, PowerSums, influence_from
+from ..engine._layout import Layout
+from ..engine._replicates import Replicates, screened
+from ..reading._labels import sort_levels
+from ..reading._read import shared_between_samples
+from ..results._bootstrap import BootstrapResult, finished
+from ..stats._base import flat
+from ..stats._sums import Features, SumsEstimator
+from ._options import StreamOptions
+from ._state import StreamState
+from ._units import count_clusters, draw_clusters
+
+_VALUES = 1 << 18  # in one block of replicates
+
+
+class Totals:
+    """To the estimator, each group of each sample is one unit whose features are its sums."""
+
+    def __init__(self, options: StreamOptions, state: StreamState) -> None:
+        if state.expression is None or len(state.sums) < state.n_samples:
+            raise ValueError(
+                "data is empty, or one of its samples is. Give at least two rows each."
+            )
+        self.options, self.state, self.be = options, state, state.sums[0].be
+        self.groups = sort_levels(list({g for each in state.sums.values() for g in each.groups}))
+        self.samples = [state.sums[p].over(self.groups) for p in range(state.n_samples)]
+        # Very many clusters are counted as fewer.
+        self.units = [
+            each.rows if each.clusters is None else count_clusters(each.clusters, self.groups)
+            for each in self.samples
+        ]
+        self._check_sizes()
+        design = self.design([1] * len(self.groups))
+        sample = Sample((Part(design, design.groups, (), (), ()),) * state.n_samples)
+        features = [Features(s.formula, s.about, s.sums[0, ...].T, False) for s in self.samples]
+        self.estimator = SumsEstimator(options.statistic, sample, state.expression, features)
+        self.sums = [self._held_to_size(p) for p in range(state.n_samples)]
+
+    def design(self, units: Array) -> Design:
+        return Design.of(self.be, units, [1] * len(units))
+
+    def _named(self, groups: Array) -> str:
+        return listed([self.groups[g] for g in np.flatnonzero(groups)])
+
+    def _check_sizes(self) -> None:
+        for each, units in zip(self.samples, self.units, strict=True):
+            unit = "observation" if each.clusters is None else "cluster"
+            if each.rows.min() == 0:
+                absent = self._named(each.rows == 0)
+                raise ValueError(f"by: group {absent} is not in every sample. Drop it.")
+            if units.max() == 1:
+                raise ValueError(
+                    f"data has a single {unit}, which cannot show variance. Give at least two."
+                )
+            if (empty := self.be.to_host(each.sums[0, :, 0] == 0)).any():
+                where = f"group {self._named(empty)} of " * (self.groups != [None])
+                raise ValueError(f"weights are all 0 in {where}data. Drop those rows.")
+            if alone := int((units == 1).sum()):
+                named = self._named(units == 1)
+                warn(f"by: {alone} groups have a single {unit}, and get no interval: {named}.")
+
+    def _held_to_size(self, p: int) -> Array:
+        """The sums of sample `p`. A total's are scaled by the units over the number drawn."""
+        each = self.samples[p]
+        if not (self.options.fixed_size and self.estimator.extensive):
+            return each.sums
+        if (drawn := each.drawn) is None:
+            warn(
+                "Some rows come from a stream with a named sampler, so the error of this sum "
+                "counts the number of units as random. Give all streams the same sampler."
+            )
+            return each.sums
+        if each.clusters is not None:
+            drawn = draw_clusters(self.be, self.options, p, each.clusters, self.groups)
+        return each.sums * (drawn[:1, :] / drawn)[..., None]
+
+    def values(self, sums: Sequence[Array]) -> Array:
+        """(batch, groups, K) from each sample's (batch, groups, 1 + k) sums."""
+        join = self.estimator.of_sums()
+        return flat(self.be, self.be.eager().run(join, sums, tuple(sums[0].shape[:2])))
+
+    def influence_from_replicates(self) -> Influence:
+        """The linear part of a replicate is Σ(W − 1)·u, whose cumulants are Σu² and κ₃·Σu³."""
+        be, xp, count, linear = self.be, self.be.xp, self.options.n_resamples, []
+        observed = [x[:1, ...] for x in self.sums]
+        step = max(_VALUES // sum(x.shape[1] * x.shape[2] for x in self.sums), 1)
+        for p, sums in enumerate(self.sums):
+            mean = xp.sum(xp.where(sums == sums, sums, 0.0)[1:, ...], axis=0) / count
+            ends = itertools.pairwise([*range(1, count + 1, step), count + 1])
+            moves = (sums[first:stop, ...] - mean for first, stop in ends)
+            each = [self.estimator.along(p, observed, xp.where(x == x, x, 0.0)) for x in moves]
+            linear.append(xp.concat(each))
+        size = magnitude(be, sum(xp.mean(xp.abs(x), axis=0) for x in linear))
+        linear = [x / size for x in linear]  # keeps the cubes in range
+        # BCa suits only weights whose κ₃ is 1.
+        cubes = sum(xp.mean(x**3, axis=0) for x in linear)
+        sums = PowerSums([xp.mean(x * x, axis=0) for x in linear], cubes)
+        return influence_from(list(map(self.design, self.units)), self.options.sampler, sums)
+
+    def result(self, second_pass: Callable[[], Influence] | None = None) -> BootstrapResult:
+        be, options, run = self.be, self.options, self.be.eager().run
+        seen = [each.clusters for each in self.samples if each.clusters is not None]
+        labels = [set((x[0] | x[1] << 32).tolist()) for x in seen] if len(seen) > 1 else []
+        for note in (*sorted(self.state.notes), *shared_between_samples(labels)):
+            warn(note)
+        estimate = run(Estimate.of, self.estimator)
+        layout = Layout(
+            str(options.statistic),
+            tuple(estimate.value.shape[1:]),
+            estimate.names,
+            None if self.groups == [None] else tuple(self.groups),
+            tuple(int(each.rows.sum()) for each in self.samples),
+            "rows",
+            self.state.n_omitted,
+            self.state.library,
+        )
+        check_estimate(be, estimate, layout, run(self.estimator.check, None))
+        designs, values = tuple(map(self.design, self.units)), self.values(self.sums)
+        replicates = Replicates(
+            options.sampler,
+            designs,
+            *screened(designs, values[0, ...], values[1:, ...], 0),
+            key_words(be, options.seed),
+            null=run(self.estimator.null),
+            known_influence=None if second_pass else run(self.influence_from_replicates),
+            find_influence=second_pass and functools.cache(second_pass),
+        )
+        return finished(replicates, layout, estimate)._warned()
