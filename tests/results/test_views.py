@@ -67,7 +67,9 @@ def stored_objects():
 def test_objects_stored_in_format_1_open_whole_and_draw_the_same_resamples():
     stored = pickle.loads(Path(__file__).with_name("format_1.pickle").read_bytes())
     fresh = stored_objects()
-    fresh[0] = replace(fresh[0], resampled=fresh[0].resampled.apart)  # its groups were drawn each alone
+    fresh[0] = replace(
+        fresh[0], resampled=fresh[0].resampled.apart
+    )  # its groups were drawn each alone
     for i, result in enumerate(fresh[:-4]):  # and a model was centred on the estimate
         fresh[i] = replace(result, resampled=replace(result.resampled, model_bias=None))
     for found in (stored, fresh):

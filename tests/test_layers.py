@@ -1,0 +1,53 @@
+"""Each folder imports only from those before it, and no two modules import each other."""
+
+import ast
+import graphlib
+import importlib.util
+from pathlib import Path
+
+import bootknife
+
+ROOT = Path(bootknife.__file__).parent
+ORDER = [
+    *("arrays", "design", "reading", "draws", "stats", "samplers", "engine", "intervals"),
+    *("results", "streams", "storage", "api", "compat", "extend", ""),
+]
+OPTIONAL = {"tqdm.auto", "scipy.stats"}  # slow to load, and seldom needed
+MODULES = {
+    ".".join(("bootknife", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(
+        ".__init__"
+    ): path
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(name):
+    package = name if MODULES[name].stem == "__init__" else name.rpartition(".")[0]
+    for node in ast.walk(ast.parse(MODULES[name].read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                inner = f"{module}.{alias.name}"
+                yield (inner if inner in MODULES else module), node.col_offset > 0
+        elif isinstance(node, ast.Import):
+            yield from ((alias.name, node.col_offset > 0) for alias in node.names)
+
+
+def layer(name):
+    return ORDER.index([*name.split("."), ""][1])
+
+
+def test_imports_follow_the_order_of_the_folders():
+    graph = {name: {m for m, _ in imports(name) if m in MODULES} for name in MODULES}
+    assert [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)] == []
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_only_optional_libraries_are_imported_inside_functions():
+    assert {m for name in MODULES for m, inside in imports(name) if inside} <= OPTIONAL
+
+
+def test_the_backends_know_nothing_of_the_library():
+    for path in Path(importlib.util.find_spec("bootknife_backends").origin).parent.rglob("*.py"):
+        assert "from bootknife" not in (text := path.read_text("utf-8"))
+        assert "import bootknife" not in text
