@@ -15,19 +15,6 @@ from ._pytree import pytree, register_pytrees
 from ._threads import imported
 
 __all__ = [
-    "HOST",
-    "Array",
-    "Backend",
-    "Loop",
-    "Namespace",
-    "backend_for",
-    "backend_named",
-    "backend_of",
-    "import_extra",
-    "imported",
-    "is_array",
-    "is_dask",
-    "is_jax",
-    "pytree",
-    "register_pytrees",
-]
+    "HOST", "Array", "Backend", "Loop", "Namespace", "backend_for", "backend_named", "backend_of",
+    "import_extra", "imported", "is_array", "is_dask", "is_jax", "pytree", "register_pytrees",
+]  # fmt: skip

@@ -218,11 +218,11 @@ class Backend:
     def stop_gradient(self, x: Array) -> Array:
         return x
 
-    def slope(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
+    def derivative(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
         """The derivative of fn(x + t·step) at t = 0. `step` must be small."""
         return (fn(x + step) - fn(x - step)) / 2
 
-    def bend(self, fn: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
+    def two_derivatives(self, fn: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
         """The first two derivatives of fn(t·step) at t = 0. `step` must be small."""
         here, up, down, up2, down2 = (fn(t * step) for t in (0, 1, -1, 2, -2))
         first = (8 * (up - down) - (up2 - down2)) / 12

@@ -67,10 +67,8 @@ class Kernels:
 
     def omissions(self, key: Array, purpose: int, b: Array, units: Array, rounds: int) -> Array:
         batch, strata = b.shape[0], units.size - 1
-        out, (key, b, units) = (
-            self.be.full((batch, strata), 0, self.be.index),
-            self._ints(key, b, units),
-        )
+        out = self.be.full((batch, strata), 0, self.be.index)
+        (key, b, units) = self._ints(key, b, units)
         sizes = np.int32(batch), np.int32(strata), np.int32(rounds)
         blocks = -(-batch * strata // THREADS)
         self._launch("omissions", blocks, key, np.uint32(purpose), b, units, *sizes, out)

@@ -146,16 +146,16 @@ class JaxBackend(Backend):
     def stop_gradient(self, x: Array) -> Array:
         return lax.stop_gradient(x)
 
-    def slope(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
+    def derivative(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
         if not self.compiles:
-            return super().slope(fn, x, step)
+            return super().derivative(fn, x, step)
         x, step = jnp.broadcast_arrays(x, step)
         return jax.jvp(fn, (x,), (step,))[1]
 
-    def bend(self, fn: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
+    def two_derivatives(self, fn: Callable[[Array], Array], step: Array) -> tuple[Array, Array]:
         if not self.compiles:
-            return super().bend(fn, step)
-        return jax.jvp(lambda x: self.slope(fn, x, step), (0 * step,), (step,))
+            return super().two_derivatives(fn, step)
+        return jax.jvp(lambda x: self.derivative(fn, x, step), (0 * step,), (step,))
 
     def run(self, fn: Callable[..., T], *arrays: Any, **options: Any) -> T:
         if not self.compiles:

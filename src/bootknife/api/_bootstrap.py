@@ -1,12 +1,11 @@
 """The bootstrap."""
 
 from dataclasses import replace
-from typing import Any
 
 from bootknife_backends import is_dask
 
 from ..arrays._checks import choice, optional_number, warn
-from ..arrays._types import Executor
+from ..arrays._types import Data, Executor, PerRow, Seed
 from ..engine._model_centre import model_bias
 from ..engine._replicates import Replicates, replicates_of
 from ..engine._setup import Setup, run_options, set_up
@@ -18,6 +17,7 @@ from ..reading._read import all_leaves
 from ..results._bootstrap import BootstrapResult, finished
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
+from ..stats._resolve import StatisticLike
 from ..streams._dask import bootstrap_partitions
 from ..streams._options import stream_options
 
@@ -25,20 +25,20 @@ _AUTO_FIRST, _AUTO_MOST, _AUTO_ERROR = 2_000, 256_000, 0.005
 
 
 def bootstrap(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     *,
     sampler: Sampler | None = None,
     n_resamples: int | str | None = None,
-    rng: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    weights: Any = None,
-    by: Any = None,
+    rng: Seed = None,
+    strata: PerRow = None,
+    clusters: PerRow = None,
+    weights: PerRow = None,
+    by: PerRow = None,
     nan_policy: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
 ) -> BootstrapResult:
     """Resample the data, and compute the statistic on each resample.

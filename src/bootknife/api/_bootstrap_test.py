@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import HOST, Array
 
 from ..arrays._checks import ALTERNATIVES, choice, optional_number
+from ..arrays._types import Data, PerRow, Seed
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
@@ -23,7 +23,8 @@ from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
 from ..samplers._residual import Wild
-from ..stats._resolve import as_statistic
+from ..stats._regression import Regression
+from ..stats._resolve import StatisticLike, as_statistic
 from ._bootstrap import run
 
 
@@ -74,7 +75,7 @@ def _shifted_null(replicates: Replicates, null: Array, *, studentize: bool) -> A
     )
 
 
-def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
+def _narrowed(setup: Setup, coefficient: int | str | None) -> tuple[Setup, list[int]]:
     """The setup of the components under test, and their positions."""
     layout, be = setup.layout, setup.recipe.be
     size = int(np.prod(layout.shape))
@@ -90,19 +91,19 @@ def _narrowed(setup: Setup, coefficient: Any) -> tuple[Setup, list[int]]:
 
 
 def bootstrap_test(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     *,
-    null: Any = None,
+    null: Data = None,
     alternative: str = "two-sided",
     coefficient: int | str | None = None,
     sampler: Sampler | None = None,
     n_resamples: int | None = None,
-    rng: Any = None,
-    strata: Any = None,
-    clusters: Any = None,
-    weights: Any = None,
-    by: Any = None,
+    rng: Seed = None,
+    strata: PerRow = None,
+    clusters: PerRow = None,
+    weights: PerRow = None,
+    by: PerRow = None,
     nan_policy: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
@@ -132,11 +133,9 @@ def bootstrap_test(
     >>> bool(bk.bootstrap_test(range(20), "mean", null=3, rng=1).pvalue < 0.01)
     True
     """
-    statistic, alternative = (
-        as_statistic(statistic),
-        choice("alternative", alternative, ALTERNATIVES),
-    )
-    linear = statistic.model is statistic and statistic.model.linear
+    statistic = as_statistic(statistic)
+    alternative = choice("alternative", alternative, ALTERNATIVES)
+    linear = isinstance(statistic, Regression) and statistic.linear
     sampler = as_sampler(sampler, Wild() if linear and strata is None else Bootknife())
     if law_of(sampler).exact:
         raise ValueError(f"sampler {sampler} has resamples of unequal chance. Use result.pvalue().")

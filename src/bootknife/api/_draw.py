@@ -1,17 +1,17 @@
 """The resamples themselves, for use in your own loop."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from bootknife_backends import HOST, Array, Loop, backend_for, backend_of, is_jax
+from bootknife_backends import HOST, Array, Loop, Namespace, backend_for, backend_of, is_jax
 
 from ..arrays._checks import optional_number, require_room, whole_number
+from ..arrays._types import PerRow, Seed
 from ..design._sample import Sample
 from ..draws._key import Key, key_words
+from ..reading._gather import ReadOptions
 from ..reading._inputs import Independent
-from ..reading._part import Reading
 from ..reading._read import read_sample
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._bootknife import Bootknife
@@ -46,15 +46,15 @@ def _drawn(
 
 def _draw(
     indices: bool,
-    n: Any,
-    n_resamples: Any,
-    sampler: Any,
-    rng: Any,
-    strata: Any,
-    xp: Any,
-    device: Any,
-    only: Any,
-) -> Any:
+    n: int | tuple[int, ...],
+    n_resamples: int | None,
+    sampler: Sampler | None,
+    rng: Seed,
+    strata: PerRow,
+    xp: Namespace,
+    device: object,
+    only: int | None,
+) -> Array:
     sampler = as_sampler(sampler, Bootknife())
     law = law_of(sampler)
     if law.kind == "data" or getattr(sampler, "length", 1) is None:
@@ -65,7 +65,9 @@ def _draw(
         np.zeros(whole_number("n", k, 2), bool) for k in (n if type(n) is tuple else [n])
     )
     data = Independent(blanks) if type(n) is tuple else blanks[0]
-    sample = read_sample(be, data, {"strata": strata}, Reading(ids="chunks" in law.honours)).sample
+    sample = read_sample(
+        be, data, {"strata": strata}, ReadOptions(ids="chunks" in law.honours)
+    ).sample
     sampler.check(sample)
     total = sampler.count(sample, optional_number("n_resamples", n_resamples))
     span = range(total)
@@ -89,12 +91,12 @@ def draw_weights(
     n_resamples: int | None,
     *,
     sampler: Sampler | None = None,
-    rng: Any = None,
-    strata: Any = None,
-    xp: Any = None,
-    device: Any = None,
+    rng: Seed = None,
+    strata: PerRow = None,
+    xp: Namespace = None,
+    device: object = None,
     only: int | None = None,
-) -> Any:
+) -> Array:
     """The (B, n) weights that `bootstrap` uses with the same sampler and `rng`.
 
     Parameters
@@ -122,12 +124,12 @@ def draw_indices(
     n_resamples: int | None,
     *,
     sampler: Sampler | None = None,
-    rng: Any = None,
-    strata: Any = None,
-    xp: Any = None,
-    device: Any = None,
+    rng: Seed = None,
+    strata: PerRow = None,
+    xp: Namespace = None,
+    device: object = None,
     only: int | None = None,
-) -> Any:
+) -> Array:
     """The (B, n) rows that `bootstrap` gives a function, with the same sampler and `rng`.
 
     The parameters are those of `draw_weights`. With strata, each position draws from the stratum

@@ -1,26 +1,26 @@
 """The jackknife, and the infinitesimal jackknife."""
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays._checks import warn
+from ..arrays._types import Data, PerRow
 from ..engine._expansion import expand
 from ..engine._jackknife import jackknife_values
 from ..engine._setup import set_up
 from ..results._expansion import Expansion
 from ..results._jackknife import JackknifeResult
 from ..samplers._ordinary import Ordinary
+from ..stats._resolve import StatisticLike
 
 
 def jackknife(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     *,
-    strata: Any = None,
-    clusters: Any = None,
-    weights: Any = None,
-    by: Any = None,
+    strata: PerRow = None,
+    clusters: PerRow = None,
+    weights: PerRow = None,
+    by: PerRow = None,
     nan_policy: str = "raise",
 ) -> JackknifeResult:
     """Leave out each observation, or cluster, in turn. The parameters are those of `bootstrap`.
@@ -54,13 +54,13 @@ def jackknife(
 
 
 def expansion(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     *,
-    strata: Any = None,
-    clusters: Any = None,
-    weights: Any = None,
-    by: Any = None,
+    strata: PerRow = None,
+    clusters: PerRow = None,
+    weights: PerRow = None,
+    by: PerRow = None,
     nan_policy: str = "raise",
 ) -> Expansion:
     """Approximate the bootstrap's variance and bias by derivatives, without resampling.

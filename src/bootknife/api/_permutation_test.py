@@ -1,21 +1,25 @@
 """Permutation tests."""
 
 from dataclasses import replace
-from typing import Any
 
 from ..arrays._checks import ALTERNATIVES, choice, optional_number
+from ..arrays._types import Data, Executor, PerRow, Seed
 from ..design._sample import Sample, Source
 from ..engine._setup import run_options, set_up
 from ..engine._spans import run_resamples
+from ..reading._flatten import take_apart
 from ..reading._frames import as_frame, is_table, library
 from ..reading._inputs import Independent, Paired
-from ..reading._part import take_apart
 from ..results._test import TestResult, concluded
 from ..samplers._permutations import Flip, Permutation, Relabel, Reorder
 from ..stats._base import Statistic
-from ..stats._resolve import as_statistic
+from ..stats._resolve import StatisticLike, as_statistic
 
-_KINDS: dict[str, Any] = {"independent": Relabel, "signs": Flip, "association": Reorder}
+_KINDS: dict[str, type[Relabel | Flip | Reorder]] = {
+    "independent": Relabel,
+    "signs": Flip,
+    "association": Reorder,
+}
 
 
 def _as_pair(sample: Sample, statistic: Statistic) -> Sample:
@@ -27,7 +31,7 @@ def _as_pair(sample: Sample, statistic: Statistic) -> Sample:
     return sample.only(part.with_arrays(columns, [Source()] * 2))
 
 
-def _same_containers(data: Any) -> bool:
+def _same_containers(data: Data) -> bool:
     """Whether the arrays that trade rows are frames of one kind, or are none."""
     samples = data.samples if isinstance(data, Independent | Paired) else [data]
     frames = ([as_frame(leaf) for leaf in take_apart(sample)[0]] for sample in samples)
@@ -38,18 +42,18 @@ def _same_containers(data: Any) -> bool:
 
 
 def permutation_test(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: StatisticLike,
     *,
     alternative: str = "two-sided",
     n_resamples: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     kind: str | None = None,
-    strata: Any = None,
+    strata: PerRow = None,
     nan_policy: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor = None,
     progress: bool | None = None,
 ) -> TestResult:
     """Test whether labels, signs or pairings matter, by permuting them.
@@ -75,10 +79,8 @@ def permutation_test(
     >>> float(bk.permutation_test(data, bk.stats.Difference()).pvalue)
     0.1
     """
-    statistic, alternative = (
-        as_statistic(statistic),
-        choice("alternative", alternative, ALTERNATIVES),
-    )
+    statistic = as_statistic(statistic)
+    alternative = choice("alternative", alternative, ALTERNATIVES)
     several = isinstance(data, Independent)
     usual = "independent" if several else "association" if statistic.associates else "signs"
     kind = choice("kind", kind or usual, _KINDS)

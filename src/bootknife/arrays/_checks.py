@@ -6,10 +6,11 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 from bootknife_backends import Array, Backend
+
+from ._types import Data
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 _LIMITS = {"n_resamples": 10**8, "n_inner": 10**6}
@@ -52,7 +53,7 @@ def warn(message: str, category: type[Warning] = BootknifeWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(items: Sequence[Any], most: int = 3) -> str:
+def listed(items: Sequence[Hashable], most: int = 3) -> str:
     """The first few of many names, for a message."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(repr(item) for item in items[:most]) + more
@@ -68,10 +69,10 @@ def require(be: Backend, ok: Array, flag: Status, message: str | Callable[[], st
     return 0
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Data, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    number: Any = value
+    number: Data = value
     if not (least <= number < math.inf and number % 1 == 0):
         raise ValueError(f"{name}={value!r} must be a whole number of at least {least}.")
     return within_limit(name, int(number))
@@ -96,18 +97,18 @@ def require_room(n_resamples: int, each: int, what: str) -> None:
         )
 
 
-def optional_number(name: str, value: Any) -> int | None:
+def optional_number(name: str, value: Data) -> int | None:
     return None if value is None else whole_number(name, value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: Data, options: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in options:
         known = ", ".join(repr(option) for option in options)
         raise ValueError(f"{name}={value!r} is unknown. Use one of {known}.")
     return value.lower()
 
 
-def tail_levels(confidence_level: Any, alternative: str) -> tuple[float, ...]:
+def tail_levels(confidence_level: float, alternative: str) -> tuple[float, ...]:
     """The levels of the endpoints that are finite."""
     if not isinstance(confidence_level, numbers.Real):
         raise TypeError(f"confidence_level must be a Python number, not {confidence_level!r}.")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
+
+from ._types import Data
 
 
 def magnitude(be: Backend, x: Array) -> Array:
@@ -19,7 +20,7 @@ def magnitude(be: Backend, x: Array) -> Array:
 class Segments:
     """Consecutive, non-empty runs along an axis. Their sizes are known on the host."""
 
-    def __init__(self, be: Backend, sizes: Any) -> None:
+    def __init__(self, be: Backend, sizes: Data) -> None:
         self.be = be
         self.sizes = np.asarray(sizes, np.int64)
         self.count = self.sizes.size
@@ -39,7 +40,7 @@ class Segments:
     def __hash__(self) -> int:
         return hash((self.count, self.total, self.longest))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Segments, (self.be, self.sizes)
 
     def tile(self, times: int) -> Segments:

@@ -2,25 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
 from ..arrays._checks import within_limit
+from ..arrays._types import Data, Function, Seed
 from ..reading._inputs import Independent
 from ..reading._read import find_backend
 
 
-def whole(name: str, value: Any, least: int | None = None) -> int:
+def whole(name: str, value: Data, least: int | None = None) -> int:
     if int(value) != value or (least is not None and value < least):
         start = "" if least is None else f" from {least} up"
         raise ValueError(f"{name}={value!r} cannot be used. Give a whole number{start}.")
     return within_limit(name, int(value))
 
 
-def read_samples(data: Any, axis: int) -> tuple[Backend, list[Array]]:
+def read_samples(data: Data, axis: int) -> tuple[Backend, list[Array]]:
     """The samples with `axis` last, broadcast along every other."""
     if len(data) == 0:
         raise ValueError("data is empty. Pass a sequence of samples, such as (x,).")
@@ -53,7 +53,9 @@ def read_samples(data: Any, axis: int) -> tuple[Backend, list[Array]]:
     return be, [xp.broadcast_to(x, (*lead, x.shape[-1])) for x in samples]
 
 
-def along_last_axis(be: Backend, statistic: Any, vectorized: Any) -> Callable[..., Array]:
+def along_last_axis(
+    be: Backend, statistic: Function, vectorized: bool | None
+) -> Callable[..., Array]:
     """The statistic as a function that reduces the last axis. Its own axes come first."""
     if vectorized not in (True, False, None):
         raise ValueError(f"vectorized={vectorized!r} is unknown. Use True, False or None.")
@@ -73,7 +75,7 @@ def along_last_axis(be: Backend, statistic: Any, vectorized: Any) -> Callable[..
     return looped
 
 
-def seed(rng: Any, random_state: Any) -> Any:
+def seed(rng: Seed, random_state: Seed) -> Seed:
     """With no seed at all, SciPy draws from NumPy's global state, so we seed from that."""
     if rng is not None and random_state is not None:
         raise TypeError("rng and random_state are two names for one argument. Pass one.")

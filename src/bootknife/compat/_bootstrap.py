@@ -1,11 +1,11 @@
 """SciPy's bootstrap, on our engine."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array, Backend
 
 from ..arrays._checks import ALTERNATIVES, choice, warn
+from ..arrays._types import Data, Function, Record, Seed
 from ..engine._distribution import Distribution
 from ..engine._influence import from_jackknife
 from ..engine._recipe import Recipe, RunOptions
@@ -22,8 +22,8 @@ from . import _arguments as scipy
 @dataclass
 class BootstrapResult:
     confidence_interval: Interval
-    bootstrap_distribution: Any
-    standard_error: Any
+    bootstrap_distribution: Array
+    standard_error: Array
 
 
 def _acceleration(recipe: Recipe) -> Array:
@@ -43,17 +43,15 @@ def _endpoints(values: Array, estimate: Array, a: Array, *, be: Backend, alpha: 
         w = z0 + be.ndtri(level)
         level = be.ndtr(z0 + w / (1 - a * w))
     valid = (level >= 0) & (level <= 1) & ~xp.any(xp.isnan(values), axis=0)
-    rank, ordered = (
-        xp.where(valid, level, 0.0) * (values.shape[0] - 1),
-        xp.sort(values, axis=0, stable=False),
-    )
+    rank = xp.where(valid, level, 0.0) * (values.shape[0] - 1)
+    ordered = xp.sort(values, axis=0, stable=False)
     low, high = (be.take_along(ordered, be.ints(f(rank)), 0) for f in (xp.floor, xp.ceil))
     return xp.where(valid, low + (high - low) * (rank - xp.floor(rank)), xp.nan)
 
 
 def bootstrap(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: Function,
     *,
     n_resamples: int = 9999,
     batch: int | None = None,
@@ -63,9 +61,9 @@ def bootstrap(
     confidence_level: float = 0.95,
     alternative: str = "two-sided",
     method: str = "BCa",
-    bootstrap_result: Any = None,
-    rng: Any = None,
-    random_state: Any = None,
+    bootstrap_result: object = None,
+    rng: Seed = None,
+    random_state: Seed = None,
 ) -> BootstrapResult:
     """``scipy.stats.bootstrap``, whose documentation describes the arguments and the result.
 
@@ -106,7 +104,7 @@ def bootstrap(
     ours = twin if twin and scipy.finite_reals(be, samples) else Batched(batched)
     columns = tuple(xp.moveaxis(x, -1, 0) for x in samples)
     joined = Paired(columns) if paired or len(columns) == 1 else Independent(columns)
-    options: dict[str, Any] = {"propagate": True, "options": how}
+    options: Record = {"propagate": True, "options": how}
     seed, observed = scipy.seed(rng, random_state), reduce(*samples)
     setup = set_up(joined, ours, Ordinary(), {}, rng=seed, n_resamples=max(count, 1), **options)
     be, estimate = setup.recipe.be, xp.reshape(setup.estimate.value, (1, -1))

@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array, Backend, Loop
 
 from ..api._permutation_test import permutation_test as our_test
 from ..arrays._checks import ALTERNATIVES, choice, within_limit
 from ..arrays._segments import Segments
+from ..arrays._types import Data, Function, Seed
 from ..draws._arrangements import arranger, count_arrangements
 from ..draws._key import Key, key_words
 from ..intervals._pvalue import one_or_both
@@ -20,9 +20,9 @@ from . import _arguments as scipy
 
 @dataclass
 class PermutationTestResult:
-    statistic: Any
-    pvalue: Any
-    null_distribution: Any
+    statistic: Array
+    pvalue: Array
+    null_distribution: Array
 
 
 def _pooled(
@@ -55,8 +55,8 @@ def _null(
     reduce: Callable[..., Array],
     kind: str,
     limit: float,
-    batch: Any,
-    seed: Any,
+    batch: int | None,
+    seed: Seed,
 ) -> tuple[Array, bool]:
     xp, (pooled, piles, places) = be.xp, _pooled(be, samples, kind)
     total = count_arrangements(piles, min(limit, 2**31))
@@ -75,8 +75,8 @@ def _null(
 
 
 def permutation_test(
-    data: Any,
-    statistic: Any,
+    data: Data,
+    statistic: Function,
     *,
     permutation_type: str = "independent",
     vectorized: bool | None = None,
@@ -84,8 +84,8 @@ def permutation_test(
     batch: int | None = None,
     alternative: str = "two-sided",
     axis: int = 0,
-    rng: Any = None,
-    random_state: Any = None,
+    rng: Seed = None,
+    random_state: Seed = None,
 ) -> PermutationTestResult:
     """``scipy.stats.permutation_test``, whose documentation describes the arguments and result.
 
@@ -106,10 +106,8 @@ def permutation_test(
     xp, reduce = be.xp, scipy.along_last_axis(be, statistic, vectorized)
     limit = n_resamples if n_resamples == math.inf else scipy.whole("n_resamples", n_resamples, 1)
     batch = None if batch is None else scipy.whole("batch", batch, 1)
-    alternative, seed = (
-        choice("alternative", alternative, ALTERNATIVES),
-        scipy.seed(rng, random_state),
-    )
+    alternative = choice("alternative", alternative, ALTERNATIVES)
+    seed = scipy.seed(rng, random_state)
     observed, twin = reduce(*samples), built_in_twin(statistic)
     if (
         twin

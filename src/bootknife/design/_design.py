@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
 from ..arrays._segments import Segments
+from ..arrays._types import Data
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Design:
     tally: Segments | None = None  # the observations that each unit stands for
 
     @classmethod
-    def of(cls, be: Backend, sizes: Any, per_group: Any = None, tally: Any = None) -> Design:
+    def of(cls, be: Backend, sizes: Data, per_group: Data = None, tally: Data = None) -> Design:
         strata = Segments(be, sizes)
         nesting = Segments(be, [strata.count] if per_group is None else per_group)
         groups = strata
@@ -62,7 +62,7 @@ class Design:
         be = self.be
         return be.full((self.n,), 1, be.index) if self.tally is None else self.tally.lengths()
 
-    def by_stratum(self, values: Any) -> Array:
+    def by_stratum(self, values: Data) -> Array:
         """Give each unit its stratum's entry of a host array."""
         be = self.be
         return be.xp.broadcast_to(self.strata.spread(be.asarray(values, be.float)), (self.n,))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
 from ..arrays._segments import Segments
+from ..arrays._types import Data, Frame
 from ._design import Design
 from ._tree import Tree
 
@@ -17,7 +18,7 @@ from ._tree import Tree
 class RowIndex:
     """A pandas index."""
 
-    labels: Any  # in the order of the part's rows
+    labels: Frame  # in the order of the part's rows
 
     def take(self, rows: Array) -> RowIndex:
         return RowIndex(self.labels.take(rows))
@@ -29,7 +30,7 @@ class Source:
 
     names: tuple[str, ...] | None = None
     discrete: bool = False  # it held labels or booleans
-    frame: Any = None  # turns rows back into the caller's kind of frame
+    frame: Frame = None  # turns rows back into the caller's kind of frame
     numbered: bool = False  # the array holds row numbers of that frame, not its values
     index: RowIndex | None = None  # travels with the rows into that frame
     ids: tuple[Any, ...] = ()  # an `IdColumn` for each column that names clusters
@@ -131,7 +132,7 @@ class Part:
         source = xp.where(counts, here, rows.spread(last))
         return replace(self, arrays=tuple(be.take(array, source) for array in self.arrays))
 
-    def unflatten(self, arrays: Sequence[Any]) -> list[Any]:
+    def unflatten(self, arrays: Sequence[Data]) -> list[Data]:
         leaves = iter(arrays)
         return [tree.build(leaves) for tree in self.arguments]
 
@@ -178,9 +179,9 @@ class Sample:
     """One part for each independent sample. All parts have the same groups."""
 
     parts: tuple[Part, ...]
-    groups: tuple[Any, ...] | None = None  # the levels of `by`
+    groups: tuple[Hashable, ...] | None = None  # the levels of `by`
     intercept: bool | None = None  # as `Source.intercept`, in results stored without that
-    model: Any = None  # the regression that a model-based sampler should fit
+    model: Data = None  # the regression that a model-based sampler should fit
 
     @property
     def be(self) -> Backend:

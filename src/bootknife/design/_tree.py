@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from ..arrays._types import Data
 
 
 @dataclass(frozen=True)
@@ -13,13 +15,13 @@ class Tree:
 
     kind: Any = None  # None for a leaf, else a type or a JAX tree definition
     children: tuple[Tree, ...] = ()
-    keys: tuple[Any, ...] = ()
+    keys: tuple[Hashable, ...] = ()
 
     @property
     def size(self) -> int:
         return 1 if self.kind is None else sum(child.size for child in self.children)
 
-    def build(self, leaves: Iterator[Any]) -> Any:
+    def build(self, leaves: Iterator[Data]) -> Data:
         if self.kind is None:
             return next(leaves)
         items = [child.build(leaves) for child in self.children]

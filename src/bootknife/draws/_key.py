@@ -9,11 +9,12 @@ from __future__ import annotations
 import enum
 import numbers
 import secrets
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend, backend_of, is_jax
+
+from ..arrays._types import Seed
 
 _MULTIPLIERS = 0xD2511F53, 0xCD9E8D57
 _WEYL = 0x9E3779B9, 0xBB67AE85
@@ -62,7 +63,7 @@ class Key:
             c1, c3 = lo1, lo0
         return [c0, c1, c2, c3]
 
-    def block(self, position: Any, b: Any, use: Use, extra: Any = 0) -> list[Array]:
+    def block(self, position: Array, b: Array, use: Use, extra: Array = 0) -> list[Array]:
         """Four words for each counter. The arguments broadcast."""
         be = self.be
         counter = (position, b, extra, self.purpose(use))
@@ -70,7 +71,7 @@ class Key:
             *(be.full((1,), c, be.word) if isinstance(c, int) else be.words(c) for c in counter)
         )
 
-    def grid(self, b: Array, n: int, use: Use, extra: Any = 0) -> Array:
+    def grid(self, b: Array, n: int, use: Use, extra: Array = 0) -> Array:
         """A word for each of `n` positions of each resample in `b`."""
         block = self.block(self.be.arange((n + 3) // 4)[None, :], b[:, None], use, extra)
         return self.be.interleave(block, b)[:, :n]
@@ -80,15 +81,15 @@ class Key:
         be = self.be
         return be.xp.clip((be.floats(words) + 0.5) * 2.0**-32, max=1 - be.eps / 2)
 
-    def uniform(self, b: Array, n: int, extra: Any = 0) -> Array:
+    def uniform(self, b: Array, n: int, extra: Array = 0) -> Array:
         """`n` uniform numbers for each resample in `b`."""
         return self.unit_interval(self.grid(b, n, Use.NOISE, extra))
 
 
-def key_words(be: Backend, rng: Any, traced: bool = False) -> Array:
+def key_words(be: Backend, rng: Seed, traced: bool = False) -> Array:
     """The two words that `rng` stands for. A seed below 2⁶⁴ is its own key."""
     if is_jax(rng):
-        owner: Any = backend_of(rng)
+        owner: Array = backend_of(rng)
         words = owner.key_words(rng)
         return words if be.name == "jax" else be.asarray(np.asarray(words, np.int64), be.word)
     if traced and not isinstance(rng, numbers.Integral | np.random.SeedSequence):
@@ -115,7 +116,7 @@ def key_words(be: Backend, rng: Any, traced: bool = False) -> Array:
     return be.asarray(np.array(divmod(seed, 2**32)), be.word)
 
 
-def seed_of(be: Backend, words: Array) -> Any:
+def seed_of(be: Backend, words: Array) -> Seed:
     """What to pass as `rng` to get `words` again."""
     if not be.concrete(words) or words.ndim > 1:
         return words

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Namespace
 
 from ._key import Key, Use
 
@@ -13,7 +12,7 @@ _ATTEMPTS = 100
 _SMALL_MEAN = 12.0  # below it, counts come from searching the distribution function
 
 
-def _box_muller(xp: Any, u: Array, v: Array) -> Array:
+def _box_muller(xp: Namespace, u: Array, v: Array) -> Array:
     return xp.sqrt(-2 * xp.log(u)) * xp.cos(2 * math.pi * v)
 
 
@@ -29,7 +28,7 @@ def _reject(
     be, xp = key.be, key.be.xp
     position = be.arange(wanted.shape[1])[None, :]
 
-    def attempt(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, pending = state
         words = key.block(position, b[:, None], Use.REJECTION, i + _ATTEMPTS * stream)
         value, accepted = propose(*map(key.unit_interval, words))
@@ -54,7 +53,7 @@ def gamma(key: Key, b: Array, n: int, shape: Array) -> Array:
     return d * _reject(key, b, wanted, 0, propose) * key.uniform(b, n) ** (1 / shape)
 
 
-def _log_factorial_ratio(xp: Any, m: Array, d: Array) -> Array:
+def _log_factorial_ratio(xp: Namespace, m: Array, d: Array) -> Array:
     """log((m + d)!/m!) − d·log(m + 1), by Stirling's series, without cancellation."""
 
     def correction(x: Array) -> Array:
@@ -87,7 +86,7 @@ def _counts(
         d = xp.floor(mean - mode + 0.5 + width * (v - 0.5) / u)
         return d, (mode + d >= 0) & (2 * xp.log(u) <= log_ratio(d))
 
-    def search(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, chance, left = state
         more = (left > 0) & (next_ratio(k) > 0) & (chance > be.eps**2)
         chance = chance * next_ratio(k)

@@ -60,7 +60,7 @@ def unit_derivatives(estimator: Estimator, p: int) -> tuple[Array, Array]:
     """The first two derivatives as one count moves to each unit from its whole stratum."""
     design = estimator.sample.parts[p].design
     n, step = (design.by_stratum(f(design.observations)) for f in (np.asarray, difference_step))
-    first, second = estimator.be.bend(lambda t: estimator.moved(p, t, -t / n), step)
+    first, second = estimator.be.two_derivatives(lambda t: estimator.moved(p, t, -t / n), step)
     return first / step[:, None], second / step[:, None] ** 2
 
 

@@ -52,7 +52,7 @@ def hessian(recipe: Recipe) -> Array:
                     estimator, [be.floats(d.observed()) + t * (a + sign * b) for d, a, b in moves]
                 )
 
-            return be.bend(along, be.full((), step))[1]
+            return be.two_derivatives(along, be.full((), step))[1]
 
         found = (second(1) - second(-1)) / (4 * step**2)
         own = be.floats(be.take(group, i)[:, None] == be.arange(sample.n_groups))

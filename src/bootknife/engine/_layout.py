@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
 from ..arrays._checks import listed, warn
+from ..arrays._types import Data, PerRow
 from ..reading._index import is_pandas
 
 
@@ -31,7 +31,7 @@ class Layout:
     title: str
     shape: tuple[int, ...]
     names: tuple[str, ...] | None
-    groups: tuple[Any, ...] | None
+    groups: tuple[Hashable, ...] | None
     sizes: tuple[int, ...]
     unit: str
     n_omitted: int
@@ -47,7 +47,7 @@ class Layout:
         """From (..., units, K)."""
         return be.xp.reshape(x, (*x.shape[:-1], *self.shape))
 
-    def folded(self, be: Backend, name: str, x: Any) -> Array:
+    def folded(self, be: Backend, name: str, x: Data) -> Array:
         """The inverse of `shaped`, for a value that broadcasts to the estimate."""
         if isinstance(x, dict) or (is_pandas(x) and x.ndim == 1 and x.index.dtype.kind not in "iu"):
             x = self._by_name(name, {str(key): value for key, value in x.items()})
@@ -61,7 +61,7 @@ class Layout:
             raise ValueError(f"{name} is not finite. Give a real number.")
         return be.xp.reshape(be.xp.broadcast_to(x, shape), (-1, math.prod(self.shape)))
 
-    def _by_name(self, name: str, given: dict[str, Any]) -> Array:
+    def _by_name(self, name: str, given: dict[str, PerRow]) -> Array:
         """Values for each component, or for each group."""
         for labels, shape in (
             (self.names, self.shape),
@@ -75,10 +75,10 @@ class Layout:
             f"{name} has the labels {list(given)}. Give it {list(self.names or self.groups or ())}."
         )
 
-    def labels(self) -> dict[str, list[Any]]:
+    def labels(self) -> dict[str, list[Data]]:
         """A column for the group and one for the term, where there are several, in row order."""
         terms = list(self.names or (str(list(i)) for i in np.ndindex(self.shape)))
-        found: dict[str, list[Any]] = {}
+        found: dict[str, list[Data]] = {}
         if self.groups is not None:
             found["group"] = [group for group in self.groups for _ in terms]
         if self.shape or self.names:

@@ -4,7 +4,6 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 _DELAY = 2.0  # seconds
 
@@ -18,7 +17,7 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], No
     if wanted is False or (wanted is None and not _watched()):
         yield None
         return
-    bar: Any = None
+    bar = None
     due, done = time.monotonic() + (0 if wanted else _DELAY), 0
 
     def tick(count: int) -> None:

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from bootknife_backends import Array, Backend, Loop, pytree
 
+from ..arrays._types import Record
 from ..design._design import Design
 from ..design._sample import Sample
 from ..draws._batch import Draws, DrawsFunction
@@ -29,7 +29,7 @@ _BRIEF = 100_000  # draws
 class FieldsOnly:
     """Pickles a dataclass without what it has cached."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Record:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
 
 
@@ -132,7 +132,7 @@ class Recipe(FieldsOnly):
 
         return batch
 
-    def map(self, fn: DrawsFunction, loop: Loop, start: Any = 0) -> Array:
+    def map(self, fn: DrawsFunction, loop: Loop, start: Array = 0) -> Array:
         """Join fn(draws) over the loop's batches."""
         # Compiled loops cannot report, and a tiny job of our own code is over at once.
         brief = loop.count * loop.width < _BRIEF and not (self.options.progress or loop.workers)
@@ -146,6 +146,6 @@ class Recipe(FieldsOnly):
         return self.be.sum_batches(self.body(fn), self.loop(schedule))
 
 
-def resampled_values(recipe: Recipe, start: Any, *, count: int) -> Array:
+def resampled_values(recipe: Recipe, start: Array, *, count: int) -> Array:
     """The statistic on `count` resamples from number `start` on: (count, groups, K)."""
     return recipe.map(recipe.estimator.evaluate, recipe.loop(count=count), start)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
@@ -11,8 +11,8 @@ from ..arrays._checks import choice, is_foreign, optional_number, require_room, 
 from ..arrays._types import Data, PerRow, Seed
 from ..design._sample import Part, Sample
 from ..draws._key import key_words
-from ..reading._part import Reading
-from ..reading._read import NAN_POLICIES, Loaded, find_backend, read_sample
+from ..reading._gather import ReadOptions
+from ..reading._read import NAN_POLICIES, CheckedData, find_backend, read_sample
 from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
 from ..stats._base import Statistic, has_own_estimator, innermost
@@ -31,7 +31,7 @@ class Setup(NamedTuple):
     strata: list[list[Hashable] | None]  # their labels, for each sample
 
 
-def run_options(batch: Any, workers: Any, progress: Any) -> RunOptions:
+def run_options(batch: int | None, workers: int | None, progress: bool | None) -> RunOptions:
     if progress not in (None, True, False):
         raise TypeError(f"progress={progress!r} must be True, False or None.")
     return RunOptions(
@@ -50,7 +50,7 @@ def prepared(statistic: Statistic, parts: Sequence[Part]) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def _resolved(checked: Loaded, statistic: Statistic) -> tuple[Loaded, Statistic]:
+def _resolved(checked: CheckedData, statistic: Statistic) -> tuple[CheckedData, Statistic]:
     parts, groups = prepared(statistic, checked.sample.parts), checked.sample.groups
     sample = Sample(parts, groups, model=statistic.model)
     statistic, status = statistic.resolve(sample)
@@ -109,8 +109,8 @@ def _warn_of_weights(statistic: Statistic, sample: Sample) -> None:
 
 
 def _compilable(
-    build: Callable[[Backend], tuple[Recipe, Loaded]], be: Backend
-) -> tuple[Recipe, Loaded]:
+    build: Callable[[Backend], tuple[Recipe, CheckedData]], be: Backend
+) -> tuple[Recipe, CheckedData]:
     """The recipe with the present version of the user's code, or one that is not compiled."""
     recipe, loaded = build(be)
     statistic, sampler = recipe.statistic, recipe.sampler
@@ -153,7 +153,7 @@ def set_up(
     register_pytrees()
     statistic, law = as_statistic(statistic), law_of(sampler)
     frames = permuted or ("rebuilt" if law.kind == "data" else "frame")
-    reading = Reading(
+    reading = ReadOptions(
         frames if statistic.form == "frame" else statistic.form,
         "propagate" if propagate else choice("nan_policy", nan_policy, NAN_POLICIES),
         ids="chunks" in law.honours,
@@ -162,7 +162,7 @@ def set_up(
         together=together,
     )
 
-    def build(be: Backend) -> tuple[Recipe, Loaded]:
+    def build(be: Backend) -> tuple[Recipe, CheckedData]:
         checked, resolved = _resolved(read_sample(be, data, given, reading), statistic)
         sample = checked.sample
         count = sampler.count(sample, n_resamples)

@@ -3,12 +3,12 @@
 import concurrent.futures
 import os
 from dataclasses import replace
-from typing import Any
 
 import cloudpickle
 
 from bootknife_backends import Array
 
+from ..arrays._types import Executor
 from ._progress import progress_bar
 from ._recipe import Recipe, RunOptions, resampled_values
 
@@ -16,7 +16,7 @@ _SPAN_DRAWS = 1 << 27  # in one compiled call, which Ctrl-C cannot stop
 _TASKS_PER_WORKER = 8
 
 
-def run_resamples(recipe: Recipe, first: int, executor: Any) -> Array:
+def run_resamples(recipe: Recipe, first: int, executor: Executor) -> Array:
     """The replicates from number `first` on."""
     be, count = recipe.be, recipe.n_resamples - first
     if hasattr(executor, "axis_names"):
@@ -50,11 +50,11 @@ def _work(job: Recipe | bytes, begin: int, count: int) -> Array:
     return recipe.be.run(resampled_values, recipe, begin, count=count)
 
 
-def _on_workers(recipe: Recipe, first: int, executor: Any) -> Array:
+def _on_workers(recipe: Recipe, first: int, executor: Executor) -> Array:
     be, loop = recipe.be, recipe.loop()
     alone = replace(recipe, options=RunOptions(recipe.options.batch, 1, False))
     is_client = hasattr(executor, "scatter")
-    job: Any = alone
+    job: Recipe | bytes = alone
     if is_client:
         workers = max(len(executor.nthreads()), 1) * max(executor.nthreads().values(), default=1)
     else:

@@ -59,8 +59,8 @@ class _Path:
         self.a = (
             sum(d.group_sum(v**3) for d, v in zip(self.designs, self.direction, strict=True)) / 6
         )
-        bend = be.bend(self._along, be.full((1, *sigma.shape), _STEP))[1] / _STEP**2
-        self.shift = self.a + bend / (2 * sigma) - bias / sigma
+        curvature = be.two_derivatives(self._along, be.full((1, *sigma.shape), _STEP))[1] / _STEP**2
+        self.shift = self.a + curvature / (2 * sigma) - bias / sigma
 
     def _along(self, distance: Array) -> Array:
         weights = [

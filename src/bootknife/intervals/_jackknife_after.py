@@ -34,11 +34,9 @@ def jackknife_after(
 ) -> tuple[Array, Array, Array, Array]:
     """Influence (units, K), four figures without each unit, their errors, and the warnings."""
     be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("jackknife_after_bootstrap()")
-    sample, found, size = (
-        recipe.sample,
-        replicates.distribution.prepare(),
-        replicates.estimate.shape[-1],
-    )
+    sample = recipe.sample
+    found = replicates.distribution.prepare()
+    size = replicates.estimate.shape[-1]
     suits = replicates.law.reweights and replicates.law.third_cumulant == 1
     if not suits or any(design.tally for design in recipe.designs):
         raise ValueError(

@@ -88,7 +88,7 @@ class Pivot:
 
     def _differences(self, x: Array) -> Array:
         step = self.be.stop_gradient(1e-5 * self.spread + 0 * x)
-        return self.be.slope(self.forward, x, step) / step
+        return self.be.derivative(self.forward, x, step) / step
 
     def _is_zero(self, se: Array) -> Array:
         return se <= self.be.eps**0.4 * self.spread

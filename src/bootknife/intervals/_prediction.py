@@ -1,11 +1,10 @@
 """Prediction intervals for a linear model (Davison and Hinkley, 1997, algorithm 6.4)."""
 
-from typing import Any
-
 import numpy as np
 
 from bootknife_backends import Array
 
+from ..arrays._types import Data, Frame
 from ..draws._multinomial import below
 from ..engine._distribution import Distribution
 from ..engine._recipe import Recipe
@@ -14,6 +13,7 @@ from ..reading import _frames
 from ..reading._columns import read_column
 from ..reading._index import is_pandas
 from ..samplers._residual import leverage_residuals
+from ..stats._ols import LinearEstimator
 from ..stats._regression import Regression
 from ._base import TOO_FEW
 
@@ -30,7 +30,7 @@ def _model(recipe: Recipe) -> Regression:
     return model
 
 
-def _as_table(X: Any, known: set[str]) -> Any:
+def _as_table(X: Data, known: set[str]) -> Frame:
     """`X` as a Narwhals table, if it names its columns."""
     if is_pandas(X) and X.ndim == 1 and known & set(map(str, X.index)):  # one row
         X = X.to_dict()
@@ -43,7 +43,7 @@ def _as_table(X: Any, known: set[str]) -> Any:
     return frame
 
 
-def _numbers(recipe: Recipe, x: Any, name: str) -> Array:
+def _numbers(recipe: Recipe, x: Data, name: str) -> Array:
     be = recipe.be
     column = read_column(be, [x] if np.isscalar(x) else x, name, "numbers")
     if isinstance(column.missing, np.ndarray) and column.missing.any():
@@ -51,7 +51,7 @@ def _numbers(recipe: Recipe, x: Any, name: str) -> Array:
     return be.asarray(column.values, be.float)
 
 
-def new_rows(recipe: Recipe, X: Any, offset: Any) -> tuple[Array, Array]:
+def new_rows(recipe: Recipe, X: Data, offset: Data) -> tuple[Array, Array]:
     """The design matrix without the intercept, and the offset, from what the caller gave."""
     model, part = _model(recipe), recipe.sample.parts[0]
     names = model.coefficient_names(recipe.sample)[model.has_intercept(recipe.sample) :]
@@ -92,13 +92,14 @@ def prediction_bounds(
     be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("prediction_interval()")
     part, intercept = recipe.sample.parts[0], _model(recipe).has_intercept(recipe.sample)
     X = xp.concat([be.full((X.shape[0], 1), 1.0), X], axis=1) if intercept else X
-    residuals, count = leverage_residuals(recipe.estimator), replicates.values.shape[0]
+    residuals, count = (
+        leverage_residuals(LinearEstimator(_model(recipe), recipe.sample)),
+        replicates.values.shape[0],
+    )
     key, n = recipe.key.fold(be.arange(1), 2), be.full((1,), part.rows.total, be.index)
     new = be.take(residuals - xp.mean(residuals), below(key, be.arange(count), 1, n, True))
     errors = be.matmul(replicates.values - replicates.estimate, X.T) - new[..., None]
-    found, level = (
-        Distribution(be, errors, replicates.probabilities),
-        1 - be.asarray(levels, be.float),
-    )
+    found = Distribution(be, errors, replicates.probabilities)
+    level = 1 - be.asarray(levels, be.float)
     bounds = be.matmul(replicates.estimate, X.T) + offset - found.quantile(level[:, None, None])
     return bounds[:, 0, :], {TOO_FEW: found.needed(level[:, None, None])}

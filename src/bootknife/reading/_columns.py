@@ -4,13 +4,14 @@ import decimal
 import math
 import numbers
 import sys
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from bootknife_backends import Array, Backend, is_array
+from bootknife_backends import Array, Backend, Namespace, is_array
 
+from ..arrays._types import Data, Frame
 from ..design._sample import Source
 from . import _frames
 
@@ -22,16 +23,16 @@ class Column(NamedTuple):
     values: Array
     missing: Array  # by row; on the host for an array from the host
     source: Source
-    gaps: tuple[Any, ...] = ()  # the names of the columns that have any
+    gaps: tuple[Hashable, ...] = ()  # the names of the columns that have any
 
 
-def is_null(value: Any) -> bool:
+def is_null(value: Data) -> bool:
     if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return True
     return not hasattr(value, "__len__") and bool(value != value)
 
 
-def refuse_unreadable(x: Any, name: str) -> None:
+def refuse_unreadable(x: Data, name: str) -> None:
     if type(x) is np.ndarray:
         return
     if type(x).__name__.endswith("GroupBy"):
@@ -45,7 +46,7 @@ def refuse_unreadable(x: Any, name: str) -> None:
         )
 
 
-def host_values(x: Any, name: str, numeric: bool = True) -> tuple[Array, Array]:
+def host_values(x: Data, name: str, numeric: bool = True) -> tuple[Array, Array]:
     """A NumPy array of `x`, and which entries are null, masked or not finite."""
     try:
         values = np.asarray(x)
@@ -78,11 +79,11 @@ def _require_numbers(values: Array, name: str) -> None:
         )
 
 
-def _any_by_row(xp: Any, flags: Array) -> Array:
+def _any_by_row(xp: Namespace, flags: Array) -> Array:
     return flags if flags.ndim == 1 else xp.any(flags, axis=tuple(range(1, flags.ndim)))
 
 
-def _eps(dtype: Any) -> float:
+def _eps(dtype: object) -> float:
     """The spacing of a float type that is narrower than float64, in any library, and else 0."""
     if dtype is _DOUBLE:
         return 0.0
@@ -90,7 +91,7 @@ def _eps(dtype: Any) -> float:
     return next((eps for kind, eps in _NARROW.items() if kind in name), 0.0)
 
 
-def _read_series(series: Any, name: str, whole: bool) -> tuple[Array, Array]:
+def _read_series(series: Frame, name: str, whole: bool) -> tuple[Array, Array]:
     """Its values and gaps. What is nested is not looked into, if the frame stays `whole`."""
     if whole and _frames.is_nested(series):
         return np.empty(0), _frames.null_rows(series)
@@ -99,7 +100,7 @@ def _read_series(series: Any, name: str, whole: bool) -> tuple[Array, Array]:
     return values, null | _any_by_row(np, gaps)
 
 
-def _from_frame(frame: Any, name: str, form: str, skip: Collection[Any]) -> Column:
+def _from_frame(frame: Frame, name: str, form: str, skip: Collection[Hashable]) -> Column:
     table, whole = _frames.is_table(frame), form in ("frame", "permuted")
     series = _frames.series_of(frame, () if form == "frame" else skip)
     if not series:
@@ -132,7 +133,9 @@ def _from_frame(frame: Any, name: str, form: str, skip: Collection[Any]) -> Colu
     return Column(arrays[0], missing, source, holes)
 
 
-def read_column(be: Backend, x: Any, name: str, form: str, skip: Collection[Any] = ()) -> Column:
+def read_column(
+    be: Backend, x: Data, name: str, form: str, skip: Collection[Hashable] = ()
+) -> Column:
     """Read `x` in the `form` that the statistic takes. The columns in `skip` are labels.
 
     "numbers": real numbers. "any": an array of anything. "frame": as "any", but a frame stays

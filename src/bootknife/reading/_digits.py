@@ -1,21 +1,21 @@
 """Find data whose digits the working floats cannot hold."""
 
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
+from ..arrays._types import Data
 from . import _frames
 from ._labels import exact_values
 
 _STEPS = 64  # values closer than this many steps of a float have lost too much
 
 
-def _whole_numbers(be: Backend, x: Any, limit: float) -> Array | None:
+def _whole_numbers(be: Backend, x: Data, limit: float) -> Array | None:
     """The values of one array or column, if they are whole numbers that pass `limit`."""
     if is_array(x) and not isinstance(x, np.ndarray):
         if not (be.xp.isdtype(x.dtype, "integral") and be.xp.iinfo(x.dtype).max > limit):
@@ -33,7 +33,7 @@ def _whole_numbers(be: Backend, x: Any, limit: float) -> Array | None:
     return values if values.size and max(int(values.max()), -int(values.min())) > limit else None
 
 
-def _columns(leaf: Any, skip: Collection[Any]) -> list[Any]:
+def _columns(leaf: Data, skip: Collection[Hashable]) -> list[Data]:
     if (frame := _frames.as_frame(leaf)) is None:
         return [] if str(getattr(leaf, "dtype", "")).startswith("float") else [leaf]
     return [
@@ -43,7 +43,7 @@ def _columns(leaf: Any, skip: Collection[Any]) -> list[Any]:
     ]
 
 
-def _large_integers(be: Backend, leaves: Sequence[Any], skip: Collection[Any]) -> bool:
+def _large_integers(be: Backend, leaves: Sequence[Data], skip: Collection[Hashable]) -> bool:
     each = (_whole_numbers(be, x, 2 / be.eps) for leaf in leaves for x in _columns(leaf, skip))
     found = [values for values in each if values is not None]
     if not found:
@@ -63,7 +63,7 @@ def _narrowed(be: Backend, values: Array) -> bool:
 
 
 def lost_digits(
-    be: Backend, pairs: Sequence[tuple[Any, Array]], name: str, skip: Collection[Any]
+    be: Backend, pairs: Sequence[tuple[Data, Array]], name: str, skip: Collection[Hashable]
 ) -> list[str]:
     """A warning, if floats blur the data. Each pair is the caller's array, and it as read."""
     leaves, arrays = zip(*pairs, strict=True)

@@ -1,17 +1,17 @@
 """Regression samples from model formulas."""
 
 import sys
-from typing import Any
 
 import numpy as np
 
+from ..arrays._types import Data
 from ._frames import as_frame, is_table
 from ._inputs import Paired
 from ._model_formula import ModelFormula
 
 
 def formula(
-    spec: str, data: Any, *, offset: Any = None, intercept_column: bool | None = None
+    spec: str, data: Data, *, offset: Data = None, intercept_column: bool | None = None
 ) -> Paired:
     """The sample ``paired(X, y)`` that a formula describes, with its column names.
 

@@ -5,18 +5,19 @@ from __future__ import annotations
 import copy
 import importlib.util
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, imported
 
+from ..arrays._types import Data, Frame
+
 _LIBRARIES = ("pandas", "polars", "pyarrow", "narwhals")
 
 
-def as_frame(x: Any) -> Any:
+def as_frame(x: Data) -> Frame:
     """`x` as a Narwhals DataFrame or Series, or None if it is neither."""
     if type(x) is np.ndarray or x is None:
         return None
@@ -36,30 +37,30 @@ def as_frame(x: Any) -> Any:
     return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
 
 
-def is_table(frame: Any) -> bool:
+def is_table(frame: Frame) -> bool:
     return hasattr(frame, "columns")
 
 
-def series_of(frame: Any, skip: Collection[Any] = ()) -> list[Any]:
+def series_of(frame: Frame, skip: Collection[Hashable] = ()) -> list[Frame]:
     if not is_table(frame):
         return [frame]
     return [frame.get_column(c) for c in frame.columns if c not in skip]
 
 
-def library(frame: Any) -> str:
+def library(frame: Frame) -> str:
     return frame.implementation.name.lower()
 
 
-def is_nested(series: Any) -> bool:
+def is_nested(series: Frame) -> bool:
     nw = imported("narwhals")
     return bool(series.dtype in (nw.List, nw.Struct, nw.Array))
 
 
-def null_rows(series: Any) -> Array:
+def null_rows(series: Frame) -> Array:
     return np.asarray(series.is_null().to_numpy(), bool)
 
 
-def column_values(series: Any) -> tuple[Array, Array]:
+def column_values(series: Frame) -> tuple[Array, Array]:
     """A column on the host, and where it is null. Numbers with nulls become floats.
 
     A column of fixed-size arrays of numbers is a matrix. Other nested values are objects.
@@ -79,19 +80,19 @@ def column_values(series: Any) -> tuple[Array, Array]:
     return np.asarray(series.to_numpy()), missing
 
 
-def is_categorical(series: Any) -> bool:
+def is_categorical(series: Frame) -> bool:
     nw = imported("narwhals")
     return bool(series.dtype in (nw.Categorical, nw.Enum, nw.Boolean))
 
 
-def _decimal_label(value: Decimal) -> Any:
+def _decimal_label(value: Decimal) -> Frame:
     """A float where that is the same number, so that its id is the same in every container."""
     if abs(value) > 2**53 and value == value.to_integral_value():
         return int(value)
     return float(value) if Decimal(repr(float(value))) == value else value
 
 
-def label_values(series: Any) -> tuple[Array, Array]:
+def label_values(series: Frame) -> tuple[Array, Array]:
     """As `column_values`, but every digit is kept, and a null changes no other label's type."""
     missing = null_rows(series)
     if missing.all():
@@ -106,10 +107,10 @@ def label_values(series: Any) -> tuple[Array, Array]:
 class FrameRows:
     """Gives a plain callable the rows of the caller's own frame, from their numbers."""
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: Frame) -> None:
         self.native = frame[np.arange(len(frame))].to_native()  # a copy
 
-    def __call__(self, rows: Array) -> Any:
+    def __call__(self, rows: Array) -> Frame:
         if hasattr(self.native, "iloc"):
             return self.native.take(rows).reset_index(drop=True)
         return as_frame(self.native)[rows].to_native()
@@ -118,7 +119,7 @@ class FrameRows:
 class FrameLike:
     """Gives a plain callable new values in the caller's kind of frame."""
 
-    def __init__(self, frame: Any, names: Sequence[Any]) -> None:
+    def __init__(self, frame: Frame, names: Sequence[str]) -> None:
         self.library, self.names = library(frame), names
 
     def taken(self, order: Sequence[int]) -> FrameLike:
@@ -127,14 +128,14 @@ class FrameLike:
         found.names = [self.names[i] for i in order]
         return found
 
-    def __call__(self, values: Array) -> Any:
+    def __call__(self, values: Array) -> Frame:
         nw = imported("narwhals")
         if values.ndim == 1:
             return nw.new_series(self.names[0], values, backend=self.library).to_native()
         return make_frame(dict(zip(self.names, values.T, strict=True)), self.library)
 
 
-def make_frame(columns: dict[str, Any], library: str | None) -> Any:
+def make_frame(columns: dict[str, Array], library: str | None) -> Frame:
     nw = imported("narwhals")
     library = library or next((n for n in _LIBRARIES[:3] if importlib.util.find_spec(n)), None)
     if library is None:

@@ -1,18 +1,19 @@
 """Find the columns that `strata`, `clusters`, `weights` and `by` give or name."""
 
-from typing import Any
+from collections.abc import Hashable
 
+from ..arrays._types import Data, Frame
 from . import _frames
 
 
 class ColumnFinder:
-    def __init__(self, candidates: list[Any]) -> None:
+    def __init__(self, candidates: list[Data]) -> None:
         frames = map(_frames.as_frame, candidates)
         tables = [f for f in frames if f is not None and _frames.is_table(f)]
         self.tables = {name: table for table in tables for name in table.columns}
-        self.used: set[Any] = set()
+        self.used: set[Hashable] = set()
 
-    def columns(self, name: str, given: Any, n: int) -> list[Any]:
+    def columns(self, name: str, given: Data, n: int) -> list[Data]:
         frame, known = _frames.as_frame(given), self.tables
         if frame is not None and _frames.is_table(frame):
             return _frames.series_of(frame)
@@ -29,10 +30,10 @@ class ColumnFinder:
         return [known[c].get_column(c) for c in names]
 
 
-def _is_name(x: Any, known: dict[Any, Any]) -> bool:
+def _is_name(x: Data, known: dict[Hashable, Frame]) -> bool:
     """A tuple names a column under several levels of heading."""
     return isinstance(x, str) or (type(x) is tuple and all(map(_is_plain, x)) and x in known)
 
 
-def _is_plain(x: Any) -> bool:
+def _is_plain(x: Data) -> bool:
     return isinstance(x, str | int)

@@ -3,12 +3,12 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, imported
 
+from ..arrays._types import Data, Frame
 from . import _frames
 from ._index import is_pandas
 from ._labels import exact_values, factorize
@@ -17,7 +17,7 @@ from ._labels import exact_values, factorize
 @dataclass(frozen=True, eq=False)
 class IdColumn:
     kind: str  # "column" of a frame or matrix, "level" of an index, or the "whole" array
-    key: Any
+    key: Frame
     codes: Array  # in the order of the part's rows
     text: bool
     own: bool  # it holds the clusters' own labels
@@ -31,7 +31,7 @@ class IdColumn:
             "instead, to end this warning."
         )
 
-    def write(self, value: Any, codes: Array) -> Any:
+    def write(self, value: Data, codes: Array) -> Frame:
         """The function's argument, with `codes` in this column."""
         new = codes.astype(str) if self.text else codes
         if self.kind == "level":
@@ -58,7 +58,9 @@ class IdColumn:
         return value
 
 
-def _columns(leaf: Any, values: Array, index: Any) -> Iterator[tuple[str, Any, Any]]:
+def _columns(
+    leaf: Data, values: Array, index: Frame
+) -> Iterator[tuple[str, str | int | None, Frame]]:
     frame = _frames.as_frame(leaf)
     if frame is not None:
         kind = "column" if _frames.is_table(frame) else "whole"
@@ -72,7 +74,7 @@ def _columns(leaf: Any, values: Array, index: Any) -> Iterator[tuple[str, Any, A
 
 
 def id_columns(
-    leaf: Any, values: Array, index: Any, rows: Array, cluster: Array, labels: Sequence[Array]
+    leaf: Data, values: Array, index: Frame, rows: Array, cluster: Array, labels: Sequence[Array]
 ) -> tuple[IdColumn, ...]:
     """Those of one array, whose `rows` are kept and belong to `cluster`.
 

@@ -2,22 +2,22 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
 
+from ..arrays._types import Data, Frame
 from ..design._sample import RowIndex
 
 
-def is_pandas(x: Any) -> bool:
+def is_pandas(x: Data) -> bool:
     pd = sys.modules.get("pandas")
     return pd is not None and isinstance(x, pd.Series | pd.DataFrame)
 
 
-def _meaningful(index: Any) -> bool:
+def _meaningful(index: Frame) -> bool:
     return index.name is not None or index.dtype.kind not in "iu"
 
 
 def common_index(
-    leaves: Sequence[Any], name: str, wanted: bool
+    leaves: Sequence[Data], name: str, wanted: bool
 ) -> tuple[RowIndex | None, list[str]]:
     """The one index of a sample's paired arrays, if it is `wanted`, and any warning.
 

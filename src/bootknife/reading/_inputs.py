@@ -1,51 +1,52 @@
 """The values that say how several samples, tallies and traced labels are to be read."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import pytree, register_pytrees
 
 from ..arrays._checks import whole_number
+from ..arrays._types import Data, Frame
+from ._model_formula import ModelFormula
 
 
 @pytree("samples")
 @dataclass(frozen=True, eq=False)
 class Paired:
-    samples: tuple[Any, ...]
+    samples: tuple[Data, ...]
     names: tuple[str, ...] | None = None  # of the first sample's columns
     intercept: bool | None = None
-    frame: Any = None  # where to look up column names
-    formula: Any = None  # the `ModelFormula` that made the samples
+    frame: Frame = None  # where to look up column names
+    formula: ModelFormula | None = None  # which made the samples
 
 
 @pytree("samples")
 @dataclass(frozen=True, eq=False)
 class Independent:
-    samples: tuple[Any, ...]
+    samples: tuple[Data, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Tallied:
-    values: Any
-    counts: Any
+    values: Data
+    counts: Data
 
 
 @pytree("codes")
 @dataclass(frozen=True, eq=False)
 class Labels:
-    codes: Any
+    codes: Data
     count: int
     sizes: tuple[int, ...] | None
 
 
-def _several(name: str, samples: tuple[Any, ...]) -> tuple[Any, ...]:
+def _several(name: str, samples: tuple[Data, ...]) -> tuple[Data, ...]:
     if len(samples) < 2:
         raise ValueError(f"{name}() needs two samples or more. Pass one sample as it is.")
     register_pytrees()
     return samples
 
 
-def paired(*samples: Any) -> Paired:
+def paired(*samples: Data) -> Paired:
     """Samples whose rows belong together, and are drawn together.
 
     Examples
@@ -58,7 +59,7 @@ def paired(*samples: Any) -> Paired:
     return Paired(_several("paired", samples))
 
 
-def independent(*samples: Any) -> Independent:
+def independent(*samples: Data) -> Independent:
     """Samples that are each drawn alone. One may itself be `paired` or `tallied`.
 
     Examples
@@ -71,7 +72,7 @@ def independent(*samples: Any) -> Independent:
     return Independent(_several("independent", samples))
 
 
-def tallied(values: Any, counts: Any) -> Tallied:
+def tallied(values: Data, counts: Data) -> Tallied:
     """A sample in which row i of `values` occurs ``counts[i]`` times.
 
     Its cost depends on the number of distinct rows, not on the sum of the counts.
@@ -86,7 +87,7 @@ def tallied(values: Any, counts: Any) -> Tallied:
     return Tallied(values, counts)
 
 
-def labels(codes: Any, *, sizes: Any = None, count: int | None = None) -> Labels:
+def labels(codes: Data, *, sizes: Data = None, count: int | None = None) -> Labels:
     """Strata, groups or clusters that stay on the device, and so may be traced.
 
     Parameters

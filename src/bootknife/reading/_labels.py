@@ -2,13 +2,14 @@
 
 import hashlib
 import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import Array, backend_of, is_array
 
+from ..arrays._types import Data, PerRow
 from . import _frames
 from ._columns import host_values, refuse_unreadable
 
@@ -18,7 +19,7 @@ class Coded(NamedTuple):
     levels: Array  # the label of each code, sorted
 
 
-def to_host(x: Any, name: str) -> Any:
+def to_host(x: Data, name: str) -> Data:
     if not is_array(x) or isinstance(x, np.ndarray):
         return x
     be = backend_of(x)
@@ -29,7 +30,7 @@ def to_host(x: Any, name: str) -> Any:
     return be.to_host(x)
 
 
-def exact_values(x: Any, name: str) -> tuple[Array, Array]:
+def exact_values(x: Data, name: str) -> tuple[Array, Array]:
     """One column on the host with all its digits, and where it has gaps."""
     frame, null = _frames.as_frame(x), False
     if frame is not None and not _frames.is_table(frame):
@@ -43,7 +44,7 @@ def exact_values(x: Any, name: str) -> tuple[Array, Array]:
     return values, (missing.T | null).T
 
 
-def read_labels(x: Any, name: str, n: int) -> tuple[Array, Array]:
+def read_labels(x: Data, name: str, n: int) -> tuple[Array, Array]:
     refuse_unreadable(x, name)
     values, missing = exact_values(x, name)
     if values.shape != (n,):
@@ -73,7 +74,7 @@ def factorize(values: Array) -> Coded:
     if values.dtype != object:
         levels, codes = np.unique(values, return_inverse=True)
         return Coded(codes, levels)
-    seen: dict[Any, int] = {}
+    seen: dict[Hashable, int] = {}
     codes = np.fromiter((seen.setdefault(v, len(seen)) for v in values), np.int64, values.size)
     ordered = sort_levels(list(seen))
     rank = np.empty(len(seen), np.int64)
@@ -81,14 +82,14 @@ def factorize(values: Array) -> Coded:
     return Coded(rank[codes], np.fromiter(ordered, object, len(seen)))
 
 
-def sort_levels(levels: list[Any]) -> list[Any]:
+def sort_levels(levels: list[Data]) -> list[Hashable]:
     try:
         return sorted(levels)
     except TypeError:
         return sorted(levels, key=repr)
 
 
-def level_list(levels: Array) -> list[Any]:
+def level_list(levels: Array) -> list[Hashable]:
     # As Python objects, dates with nanoseconds would turn into integers.
     return list(levels) if levels.dtype.kind in "mM" else levels.tolist()
 
@@ -107,7 +108,7 @@ def factorize_columns(columns: Sequence[Array]) -> Coded:
     return Coded(codes, np.fromiter(tuples, object, example.size))
 
 
-def combined_clusters(columns: Sequence[Array], labels: dict[str, Any]) -> list[str]:
+def combined_clusters(columns: Sequence[Array], labels: dict[str, PerRow]) -> list[str]:
     """A warning, if one of several columns of `clusters` ties its combinations together."""
 
     def pairs(a: Coded, b: Coded) -> int:
@@ -134,7 +135,7 @@ def combined_clusters(columns: Sequence[Array], labels: dict[str, Any]) -> list[
     ]
 
 
-def _stable_id(label: Any) -> int:
+def _stable_id(label: Data) -> int:
     if isinstance(label, tuple):
         label = repr([_stable_id(item) for item in label])
     elif isinstance(label, np.datetime64 | np.timedelta64):

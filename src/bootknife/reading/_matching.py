@@ -1,12 +1,13 @@
 """Match the columns and dict keys of samples by name."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..design._sample import Part
 from ..design._tree import Tree
+from ._model_formula import Coding
 
 
 class Heading(NamedTuple):
@@ -14,15 +15,15 @@ class Heading(NamedTuple):
 
     tree: Tree
     columns: tuple[tuple[str, ...] | None, ...]  # for each array, if it was a table
-    formula: Any = None  # its `Coding`
+    formula: Coding | None = None
 
-    def names(self) -> list[Any]:
+    def names(self) -> list[Hashable]:
         """One for each column. An array that has none counts as one, and gives None."""
         pairs = zip(_keys(self.tree, None), self.columns, strict=True)
         return [name for key, own in pairs for name in own or (key,)]
 
 
-def _keys(tree: Tree, key: Any) -> Iterator[Any]:
+def _keys(tree: Tree, key: Hashable) -> Iterator[Hashable]:
     if tree.kind is None:
         yield key
     for child, own in itertools.zip_longest(tree.children, tree.keys):

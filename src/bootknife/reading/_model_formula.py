@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, import_extra
 
+from ..arrays._types import Data, Frame, Function
 from ._columns import host_values
 from ._frames import column_values
 
@@ -19,18 +19,18 @@ _SHIFTED = re.compile(r"\blag\([^()]*\)|\b\w+\.shift\([^()]*\)")  # these read o
 _CENTRING = ("center", "scale", "standardize")
 
 
-def _formulaic(module: str = "") -> Any:
+def _formulaic(module: str = "") -> Frame:
     return import_extra(f"formulaic{module}", "formula")
 
 
-def _mentions(text: str, name: Any) -> bool:
+def _mentions(text: str, name: Hashable) -> bool:
     return re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text) is not None
 
 
-def _without_gaps(transform: Callable[..., Any]) -> Any:
+def _without_gaps(transform: Function) -> Frame:
     """A transform that learns from the known values. One NaN would spoil its mean."""
 
-    def skipping(data: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    def skipping(data: Data, *arguments: Frame, _state: Frame = None, **options: Data) -> Frame:
         data = np.asarray(data, float)
         if not _state:
             transform(data[np.isfinite(data)], *arguments, _state=_state, **options)
@@ -39,7 +39,7 @@ def _without_gaps(transform: Callable[..., Any]) -> Any:
     return _formulaic(".transforms").stateful_transform(skipping)
 
 
-def _table(frame: Any, names: Iterable[Any]) -> Any:
+def _table(frame: Frame, names: Iterable[str]) -> Frame:
     """The columns in pandas, with NaN or None in every gap."""
     pd, native, columns = import_extra("pandas", "formula"), frame.to_native(), {}
     for name in names:
@@ -77,8 +77,8 @@ class ModelFormula:
     def __init__(
         self,
         spec: str,
-        frame: Any,
-        scope: dict[str, Any],
+        frame: Frame,
+        scope: dict[str, object],
         offset: str | None,
         intercept_column: bool | None,
     ) -> None:
@@ -90,11 +90,11 @@ class ModelFormula:
         used = set(re.findall(r"\w+", spec)) - set(self.table.columns)
         self.scope = {name: scope[name] for name in used & scope.keys()}
 
-    def _context(self, shifted: list[Array] | None = None) -> dict[str, Any]:
+    def _context(self, shifted: list[Array] | None = None) -> dict[str, object]:
         """`shifted` collects the gaps that lags leave, which a comparison would hide."""
         known = _formulaic(".transforms").TRANSFORMS
 
-        def lag(data: Any, *arguments: Any, **options: Any) -> Any:
+        def lag(data: Data, *arguments: Frame, **options: Data) -> Frame:
             found = known["lag"](data, *arguments, **options)
             if shifted is not None:
                 shifted.append(np.asarray(import_extra("pandas", "formula").isna(found)))
@@ -102,7 +102,7 @@ class ModelFormula:
 
         return {name: _without_gaps(known[name]) for name in _CENTRING} | {"lag": lag} | self.scope
 
-    def _evaluate(self, table: Any, drop: Array, shifted: list[Array] | None = None) -> Any:
+    def _evaluate(self, table: Frame, drop: Array, shifted: list[Array] | None = None) -> Frame:
         """y and X. Transforms see all of `table`, and categories are those of the rows kept."""
         formulaic, dropped = _formulaic(), set(np.flatnonzero(drop).tolist())
         table = table.copy()
@@ -123,13 +123,13 @@ class ModelFormula:
                 ) from error
             raise
 
-    def _own_gaps(self, table: Any, *specs: Any) -> dict[Any, Array]:
+    def _own_gaps(self, table: Frame, *specs: Frame) -> dict[Hashable, Array]:
         """The gaps in the columns that a row reads from itself."""
         terms = (factor.expr for spec in specs for term in spec.terms for factor in term.factors)
         own = _SHIFTED.sub("", " ".join(terms))
         return {c: table[c].isna().to_numpy() for c in table.columns if _mentions(own, c)}
 
-    def _find_gaps(self) -> tuple[dict[Any, Array], bool]:
+    def _find_gaps(self) -> tuple[dict[Hashable, Array], bool]:
         """Where each column or term has gaps, and whether they spoil a term in every row."""
         nothing, shifted = np.zeros(len(self.table), bool), []  # type: ignore[var-annotated]
         with warnings.catch_warnings():
@@ -183,13 +183,13 @@ class ModelFormula:
             "the function adds its own."
         ]
 
-    def _apply(self, matrix: Any, table: Any) -> Any:
+    def _apply(self, matrix: Frame, table: Frame) -> Frame:
         """New rows, under what the transforms and categories of `matrix` have learnt."""
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", _formulaic().errors.DataMismatchWarning)
             return matrix.model_spec.get_model_matrix(table, context=self._context())
 
-    def _reads_other_rows(self, matrix: Any) -> bool:
+    def _reads_other_rows(self, matrix: Frame) -> bool:
         """Whether some row, taken alone, comes out differently."""
         kept = np.flatnonzero(~self.missing)
         for i in {0, kept.size // 2, kept.size - 1} if kept.size else ():
@@ -206,7 +206,7 @@ class ModelFormula:
         both = self._evaluate(self.table, self.missing)
         return not any(m.model_spec.transform_state or self._reads_other_rows(m) for m in both)
 
-    def design(self, frame: Any) -> Array | None:
+    def design(self, frame: Frame) -> Array | None:
         """X for new rows, without the intercept. None if they hold X's own columns instead."""
         X = self._evaluate(self.table, self.missing).rhs
         names = [name for name in X.columns if name != "Intercept"]
@@ -238,6 +238,6 @@ class ModelFormula:
             ) from error
 
 
-def _label(level: Any) -> str:
+def _label(level: object) -> str:
     """Whole numbers turn into floats in a column with gaps."""
     return str(level).removesuffix(".0")

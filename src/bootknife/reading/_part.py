@@ -1,84 +1,51 @@
-"""Read one sample's arrays, labels and weights into a `Part`."""
+"""Drop and sort one sample's rows, and make them a `Part`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, is_array
 
-from ..arrays._checks import Status, listed, require
+from ..arrays._checks import Status, require
 from ..arrays._segments import Segments
+from ..arrays._types import Data, PerRow
 from ..design._design import Design
-from ..design._sample import Part, Source
+from ..design._sample import Part
 from ..design._tree import Tree
 from ._arrange import Arrangement, arrange, arrange_on_device
-from ._columns import Column, host_values, read_column
-from ._digits import lost_digits
-from ._flatten import flatten
-from ._given import ColumnFinder
+from ._columns import Column, host_values
+from ._flatten import take_apart, untallied
+from ._gather import LABELS, RawPart, ReadOptions, gather
 from ._ids import id_columns
-from ._index import common_index, is_pandas
-from ._inputs import Labels, Paired, Tallied
+from ._inputs import Labels, Tallied
 from ._labels import (
     Coded,
     combined_clusters,
     factorize_columns,
     id_words,
     level_list,
-    read_labels,
     stable_ids,
     to_host,
 )
 from ._matching import headings, in_order_of
 from ._shared import shared_clusters
 
-LABELS = ("by", "strata", "clusters")
 
-
-@dataclass(frozen=True)
-class Reading:
-    """How to read the data."""
-
-    form: str = "numbers"  # see `read_column`
-    nan_policy: str = "raise"
-    ids: bool = False  # whether the sampler keys its draws by unit
-    varies: bool = True  # whether each stratum must be able to show variance by itself
-    first_row: int = 0  # the position of the first row in a longer stream
-    hidden: frozenset[str] = frozenset()  # columns that are labels or weights of another sample
-    rows: bool = False  # whether a function of the user's gets resampled rows
-    together: bool = False  # whether groups that share clusters are to be drawn together
-
-
-class Read(NamedTuple):
+class CheckedPart(NamedTuple):
     part: Part | None  # None if no row is left
     n_rows: int
     n_omitted: int
     status: Array
     notes: Sequence[str] = ()  # warnings
-    groups: list[Any] | None = None
-    strata: list[Any] | None = None
+    groups: list[Hashable] | None = None
+    strata: list[Hashable] | None = None
     stratum_labels: Array | None = None  # each stratum's place in `strata`
     clusters: Array | None = None  # their labels
 
 
-def inner(data: Any) -> Any:
-    return data.values if isinstance(data, Tallied) else data
-
-
-def take_apart(data: Any) -> tuple[list[Any], tuple[Tree, ...]]:
-    data = inner(data)
-    leaves: list[Any] = []
-    samples = data.samples if isinstance(data, Paired) else (data,)
-    return leaves, tuple(flatten(sample, leaves) for sample in samples)
-
-
-def _length(x: Any) -> int:
-    return x.shape[0] if getattr(x, "shape", ()) else len(x) if hasattr(x, "__len__") else 0
-
-
-def _tally(counts: Any, n: int) -> Array:
+def _tally(counts: Data, n: int) -> Array:
     values, missing = host_values(to_host(counts, "counts"), "counts")
     if values.shape != (n,):
         raise ValueError(f"counts has shape {values.shape}. Give one for each of the {n} rows.")
@@ -117,7 +84,7 @@ def _complete_rows(
     return drop, status
 
 
-def _on_device(be: Backend, name: str, given: Any, n: int, clusters: Any) -> Labels | None:
+def _on_device(be: Backend, name: str, given: Data, n: int, clusters: PerRow) -> Labels | None:
     if isinstance(given, Coded):
         if name != "clusters" and clusters is not None:
             raise ValueError(f"{name} must be bk.labels(...) too, since clusters is.")
@@ -131,91 +98,9 @@ def _on_device(be: Backend, name: str, given: Any, n: int, clusters: Any) -> Lab
     return replace(given, codes=be.ints(codes))
 
 
-class _Gathered(NamedTuple):
-    """One sample's arrays, before any row is dropped or moved."""
-
-    n: int
-    columns: list[Column]
-    weights: list[Column]
-    labels: dict[str, Any]  # a `Labels`, or a list of columns
-    gaps: list[tuple[str, Array]]  # what to call each array in an error, and where it has any
-    notes: list[str]
-
-
-def _titled(title: str, names: Sequence[Any]) -> str:
-    names = [name for name in names if name not in (None, "")]
-    return f"{title}, in column {listed(names, 5)}," if names else title
-
-
-def _read_leaves(
-    be: Backend, data: Any, leaves: list[Any], name: str, form: str, skip: set[Any]
-) -> tuple[list[Column], list[tuple[str, Array]], list[str]]:
-    count, formula = len(leaves), getattr(data, "formula", None)
-    titles = (
-        [name] * count
-        if count == 1 or formula
-        else [f"array {i + 1} of {name}" for i in range(count)]
-    )
-    if isinstance(data, dict) and len(data) == count:
-        titles = [f"{name}[{key!r}]" for key in data]
-    columns = [read_column(be, x, t, form, skip) for x, t in zip(leaves, titles, strict=True)]
-    lengths = [column.values.shape[0] for column in columns]
-    if len(set(lengths)) > 1:
-        raise ValueError(
-            f"{name} is paired, but its arrays have {lengths} rows. Make the lengths equal, "
-            "or use bk.independent for samples that are not paired."
-        )
-    if isinstance(data, Paired) and data.names is not None:
-        source = Source(data.names, formula=formula, intercept=data.intercept)
-        source = replace(source, intercept_column=formula and formula.intercept_column)
-        columns[0] = columns[0]._replace(source=source, gaps=formula.gaps if formula else ())
-    gaps = [(_titled(t, c.gaps), c.missing) for t, c in zip(titles, columns, strict=True)]
-    index, notes = common_index(leaves, name, any(c.source.frame for c in columns))
-    if formula and form != "numbers":
-        notes += formula.intercept_warning()
-    for i, column in enumerate(columns):
-        if index and is_pandas(leaves[i]):
-            columns[i] = column._replace(source=replace(column.source, index=index))
-    floats = [
-        (leaf, c.values)
-        for leaf, c in zip(leaves, columns, strict=True)
-        if form != "frame" or (not c.source.numbered and be.eps > HOST.eps)
-    ]
-    if floats and form != "permuted":
-        notes += lost_digits(be, floats, name, skip)
-    return columns, gaps, notes
-
-
-def _gather(
-    be: Backend, data: Any, leaves: list[Any], name: str, given: dict[str, Any], how: Reading
-) -> _Gathered:
-    finder = ColumnFinder([getattr(data, "frame", None), *leaves])
-    n = _length(leaves[0]) if leaves else 0
-    found = {key: finder.columns(key, value, n) for key, value in given.items()}
-    columns, gaps, notes = _read_leaves(be, data, leaves, name, how.form, finder.used | how.hidden)
-    weights = [read_column(be, x, "weights", "numbers") for x in found.get("weights", ())]
-    for column in weights:
-        if column.values.shape != (n,):
-            raise ValueError(
-                f"weights has shape {tuple(column.values.shape)}, but the sample has {n} "
-                "rows. Give one weight for each row."
-            )
-        gaps.append((_titled("weights", column.gaps), column.missing))
-    labels: dict[str, Any] = {}
-    for key in LABELS:
-        if isinstance(given.get(key), Labels):
-            labels[key] = given[key]
-        elif key in found:
-            labels[key], missing = zip(*(read_labels(x, key, n) for x in found[key]), strict=True)
-            pairs = zip(found[key], missing, strict=True)
-            holes = [getattr(x, "name", None) for x, gap in pairs if gap.any()]
-            gaps.append((_titled(key, holes), np.any(missing, axis=0)))
-    return _Gathered(n, columns, weights, labels, gaps, notes)
-
-
 def _arranged(
-    be: Backend, raw: _Gathered, kept: Array | None
-) -> tuple[Arrangement, dict[str, Any], list[str]]:
+    be: Backend, raw: RawPart, kept: Array | None
+) -> tuple[Arrangement, dict[str, PerRow], list[str]]:
     """The order of the rows that are kept, their labels as codes, and any warning."""
     labels, notes = dict(raw.labels), []
     for key, value in raw.labels.items():
@@ -250,8 +135,8 @@ def _rows(be: Backend, x: Array, position: Array | None) -> Array:
 
 
 def _with_ids(
-    be: Backend, raw: _Gathered, leaves: list[Any], plan: Arrangement, position: Array | None
-) -> _Gathered:
+    be: Backend, raw: RawPart, leaves: list[Data], plan: Arrangement, position: Array | None
+) -> RawPart:
     """Mark the columns that name clusters. They can be renamed only on the host."""
     rows, columns = np.arange(raw.n) if position is None else position, []
     cluster, notes = plan.cluster_of_unit[plan.unit_of_row], list(raw.notes)  # type: ignore[index]
@@ -267,7 +152,7 @@ def _with_ids(
 
 
 def _build(
-    design: Design, raw: _Gathered, trees: tuple[Tree, ...], plan: Arrangement, position: Array
+    design: Design, raw: RawPart, trees: tuple[Tree, ...], plan: Arrangement, position: Array
 ) -> tuple[Part, Array]:
     """`position` lists the caller's rows in their new order."""
     be, status, sources = design.be, 0, [column.source for column in raw.columns]
@@ -292,20 +177,30 @@ def _build(
     return (in_order_of(headings(part)[:1] * len(trees), part) if len(trees) > 1 else part), status
 
 
-def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Reading) -> Read:
-    """`given` holds this sample's by, strata, clusters and weights, where there are any."""
-    leaves, trees = take_apart(data)
-    raw = _gather(be, inner(data), leaves, name, given, how)
-    drop, status = _complete_rows(be, raw.gaps, how.nan_policy)
+def _kept_rows(
+    be: Backend, data: Data, raw: RawPart, policy: str
+) -> tuple[Array | None, Array | None, int, Array]:
+    """The rows to keep if not all, any tally, how many observations are omitted, the status."""
+    drop, status = _complete_rows(be, raw.gaps, policy)
     tally = _tally(data.counts, raw.n) if isinstance(data, Tallied) else None
     n_omitted = 0 if drop is None else int(drop.sum() if tally is None else tally[drop].sum())
     if tally is not None:
-        if "clusters" in given:
+        if "clusters" in raw.labels:
             raise ValueError("clusters cannot be used with tallied data. Tally whole clusters.")
         drop = (tally == 0) | (False if drop is None else drop)
-    kept = None if drop is None else np.flatnonzero(~drop)
+    return None if drop is None else np.flatnonzero(~drop), tally, n_omitted, status
+
+
+def read_part(
+    be: Backend, data: Data, name: str, given: dict[str, PerRow], how: ReadOptions
+) -> CheckedPart:
+    """`given` holds this sample's by, strata, clusters and weights, where there are any."""
+    leaves, trees = take_apart(data)
+    raw = gather(be, untallied(data), leaves, name, given, how)
+    kept, tally, n_omitted, status = _kept_rows(be, data, raw, how.nan_policy)
     if (kept is not None and not kept.size) or all(0 in c.values.shape for c in raw.columns):
-        return Read(None, raw.n, n_omitted, status)
+        return CheckedPart(None, raw.n, n_omitted, status)
+
     plan, labels, notes = _arranged(be, raw, kept)
     position = kept if plan.order is None else plan.order if kept is None else kept[plan.order]
     design = Design.of(be, plan.sizes, plan.per_group, None if tally is None else tally[position])
@@ -320,27 +215,24 @@ def read_part(be: Backend, data: Any, name: str, given: dict[str, Any], how: Rea
         part = replace(part, shared=shared_clusters(be, design, plan.cluster_of_unit, stratum))
     if how.rows:
         part = replace(part, positions=_index(be, position))
-    return Read(
-        part,
-        raw.n,
-        n_omitted,
-        status | flags | plan.status,
-        raw.notes + notes,
-        _levels(labels.get("by")),
-        _levels(labels.get("strata")),
-        plan.stratum_labels,
-        clusters.levels if isinstance(clusters, Coded) else None,
-    )
+    levels = _levels(labels.get("by")), _levels(labels.get("strata")), plan.stratum_labels
+    status, named = status | flags | plan.status, getattr(clusters, "levels", None)
+    return CheckedPart(part, raw.n, n_omitted, status, raw.notes + notes, *levels, named)
 
 
-def _levels(labels: Labels | Coded | None) -> list[Any] | None:
+def _levels(labels: Labels | Coded | None) -> list[Hashable] | None:
     if labels is None:
         return None
     return list(range(labels.count)) if isinstance(labels, Labels) else level_list(labels.levels)
 
 
 def _ids(
-    be: Backend, how: Reading, labels: dict[str, Any], cluster: Array, position: Array, n: int
+    be: Backend,
+    how: ReadOptions,
+    labels: dict[str, PerRow],
+    cluster: Array,
+    position: Array,
+    n: int,
 ) -> Array:
     """A cluster is named by its label, and a row by its position before any was dropped."""
     clusters = labels.get("clusters")

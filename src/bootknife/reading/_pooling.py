@@ -3,24 +3,24 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend, imported
 
+from ..arrays._types import Frame
 from ..design._sample import RowIndex, Source
 from . import _frames
 
 Pooled = tuple[Array, Source]
 
 
-def _table(rows: Array, source: Source) -> Any:
+def _table(rows: Array, source: Source) -> Frame:
     frame = _frames.as_frame(source.frame(rows))
     return frame if _frames.is_table(frame) else frame.alias("values").to_frame()
 
 
-def _stacked(tables: Sequence[Any]) -> Any:
+def _stacked(tables: Sequence[Frame]) -> Frame:
     """Each column keeps its type, or takes one that holds the values of all."""
     names, library = tables[0].columns, _frames.library(tables[0])
     for table in tables[1:]:
@@ -46,7 +46,7 @@ def _stacked(tables: Sequence[Any]) -> Any:
     return _frames.as_frame(whole)
 
 
-def _named_like(table: Any, source: Source) -> _frames.FrameRows:
+def _named_like(table: Frame, source: Source) -> _frames.FrameRows:
     own = _frames.as_frame(source.frame.native)
     if not _frames.is_table(own):
         return _frames.FrameRows(table.get_column("values").alias(own.name))

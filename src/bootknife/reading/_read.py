@@ -1,34 +1,39 @@
 """Check the caller's data once, and turn it into a `Sample`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import HOST, Array, Backend, backend_of, is_array, is_dask, is_jax
 
 from ..arrays._checks import Status, listed, require, warn
+from ..arrays._types import Data, PerRow, Seed
 from ..design._design import Design
 from ..design._sample import Part, Sample
+from ._flatten import take_apart, untallied
 from ._frames import as_frame, library
+from ._gather import ReadOptions
 from ._inputs import Independent, Labels, Paired, Tallied
 from ._labels import level_list
 from ._matching import headings, in_order_of
-from ._part import Read, Reading, inner, read_part, take_apart
+from ._part import CheckedPart, read_part
 
 NAN_POLICIES = ("raise", "omit")
 
 
-class Loaded(NamedTuple):
+class CheckedData(NamedTuple):
     sample: Sample
     status: Array
     n_omitted: int
     library: str | None  # of the caller's frames
-    strata: list[list[Any] | None]  # the labels of each sample's strata
+    strata: list[list[Hashable] | None]  # the labels of each sample's strata
 
 
-def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict[str, Any]]]:
+def split_samples(
+    data: Data, given: dict[str, PerRow]
+) -> list[tuple[Data, str, dict[str, PerRow]]]:
     """Each independent sample with its name and its own labels and weights."""
     given = {key: value for key, value in given.items() if value is not None}
     if type(data) is tuple:
@@ -46,7 +51,7 @@ def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict
     if not isinstance(data, Independent):
         return [(data, "data", given)]
 
-    def share(key: str, value: Any, i: int) -> Any:
+    def share(key: str, value: Data, i: int) -> Data:
         value = value.samples if isinstance(value, Independent) else value
         several = isinstance(value, list | tuple)
         names = isinstance(value, str) or (several and all(isinstance(v, str) for v in value))
@@ -66,12 +71,12 @@ def split_samples(data: Any, given: dict[str, Any]) -> list[tuple[Any, str, dict
     ]
 
 
-def all_leaves(data: Any) -> list[Any]:
+def all_leaves(data: Data) -> list[Data]:
     samples = data.samples if isinstance(data, Independent) else (data,)
     return [leaf for sample in samples for leaf in take_apart(sample)[0]]
 
 
-def find_backend(data: Any, given: dict[str, Any], rng: Any = None) -> Backend:
+def find_backend(data: Data, given: dict[str, PerRow], rng: Seed = None) -> Backend:
     """The one library and device of the data and weights. Lists belong to any."""
     arrays = all_leaves(data)
     for _, _, own in split_samples(data, given):
@@ -100,14 +105,14 @@ def find_backend(data: Any, given: dict[str, Any], rng: Any = None) -> Backend:
     return be
 
 
-def library_of(data: Any) -> str | None:
+def library_of(data: Data) -> str | None:
     samples = data.samples if isinstance(data, Independent) else (data,)
-    tables = (getattr(inner(sample), "frame", None) for sample in samples)
+    tables = (getattr(untallied(sample), "frame", None) for sample in samples)
     frames = map(as_frame, [*tables, *all_leaves(data)])
     return next((library(frame) for frame in frames if frame is not None), None)
 
 
-def _lone_strata(read: Read, design: Design) -> list[Any]:
+def _lone_strata(read: CheckedPart, design: Design) -> Sequence[Hashable]:
     """The labels of the strata, or groups, that have a single unit."""
     alone = np.flatnonzero(design.observations == 1)
     groups = [read.groups[g] for g in design.nesting.host_owner[alone]] if read.groups else []
@@ -118,7 +123,7 @@ def _lone_strata(read: Read, design: Design) -> list[Any]:
     return list(zip(groups, strata, strict=True)) if groups else strata
 
 
-def _check_sizes(read: Read, part: Part, name: str) -> Array:
+def _check_sizes(read: CheckedPart, part: Part, name: str) -> Array:
     be, sizes = part.be, part.design.observations
     unit = "cluster" if part.clustered else "observation"
     if sizes.max() == 1:
@@ -146,8 +151,12 @@ def _check_sizes(read: Read, part: Part, name: str) -> Array:
 
 
 def read_parts(
-    be: Backend, data: Any, given: dict[str, Any], how: Reading, first_rows: Sequence[int] = ()
-) -> list[tuple[str, Read]]:
+    be: Backend,
+    data: Data,
+    given: dict[str, PerRow],
+    how: ReadOptions,
+    first_rows: Sequence[int] = (),
+) -> list[tuple[str, CheckedPart]]:
     """Each independent sample's name and rows, with its columns in the order of the first's."""
     samples, found = split_samples(data, given), []
     if len(samples) > 1:
@@ -164,7 +173,7 @@ def read_parts(
     return found
 
 
-def shared_between_samples(labels: Sequence[Collection[Any]]) -> list[str]:
+def shared_between_samples(labels: Sequence[Collection[Hashable]]) -> list[str]:
     """A warning, if independent samples have a label of a cluster in common."""
     if sum(map(len, labels)) == len(set().union(*labels)):
         return []
@@ -175,7 +184,7 @@ def shared_between_samples(labels: Sequence[Collection[Any]]) -> list[str]:
     ]
 
 
-def read_sample(be: Backend, data: Any, given: dict[str, Any], how: Reading) -> Loaded:
+def read_sample(be: Backend, data: Data, given: dict[str, PerRow], how: ReadOptions) -> CheckedData:
     parts, reads, status = [], [], 0
     notes: list[str] = []
     for name, read in read_parts(be, data, given, how):
@@ -197,4 +206,4 @@ def read_sample(be: Backend, data: Any, given: dict[str, Any], how: Reading) -> 
         warn(note)
     whole = Sample(tuple(parts), None if groups is None else tuple(groups))
     n_omitted, strata = sum(read.n_omitted for read in reads), [read.strata for read in reads]
-    return Loaded(whole, status, n_omitted, library_of(data), strata)
+    return CheckedData(whole, status, n_omitted, library_of(data), strata)

@@ -1,13 +1,13 @@
 """What all results share: labels, views and the stored form."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import ClassVar, NamedTuple
 
 from bootknife_backends import Array, Backend, register_pytrees
 
 from ..arrays._checks import BootknifeWarning
-from ..arrays._types import Record
+from ..arrays._types import Data, Function, Record
 from ..engine._layout import Layout
 from ._table import Table
 
@@ -40,7 +40,7 @@ class Result(Stored):
     be: Backend
 
     @property
-    def groups(self) -> tuple[Any, ...] | None:
+    def groups(self) -> tuple[Hashable, ...] | None:
         """The levels of `by`, which label the first axis of every estimate."""
         return self.layout.groups
 
@@ -54,15 +54,15 @@ class Result(Stored):
         """How many rows ``nan_policy="omit"`` dropped."""
         return self.layout.n_omitted
 
-    def _shaped(self, x: Array) -> Any:
+    def _shaped(self, x: Array) -> Array:
         return self.layout.shaped(self.be, x)
 
     def _core(self) -> Array:
         """The (groups, K) estimate. It has more axes in a result that ``vmap`` returned."""
         raise NotImplementedError
 
-    def _run(self, fn: Callable[..., Any], state: Any, *arrays: Array, **options: Any) -> Any:
-        def call(state: Any, depth: int) -> Any:
+    def _run(self, fn: Function, state: Array, *arrays: Array, **options: Data) -> Array:
+        def call(state: Array, depth: int) -> Array:
             if depth == 0:
                 return self.be.run(fn, state, *arrays, **options)
             return self.be.each(lambda one: call(one, depth - 1), [state])

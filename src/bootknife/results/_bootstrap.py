@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
 from ..arrays._checks import ALTERNATIVES, choice, is_foreign, tail_levels, warn, whole_number
-from ..arrays._types import Data, Function
+from ..arrays._types import Axes, Data, Executor, Frame, Function
 from ..draws._key import seed_of
 from ..engine._estimate import Estimate
 from ..engine._layout import Layout, report
@@ -88,44 +87,44 @@ class BootstrapResult(Result):
         return found
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> Array:
         """The statistic on the data."""
         return self._shaped(self.be.copy(self.resampled.estimate))
 
     @property
-    def replicates(self) -> Any:
+    def replicates(self) -> Array:
         """The statistic on each resample, along axis 0, whether finite or not."""
         return self._shaped(self.be.copy(self.resampled.values))
 
     @property
-    def probabilities(self) -> Any:
+    def probabilities(self) -> Array:
         """Each replicate's probability under `Exact`, and otherwise None."""
         return self.resampled.probabilities
 
     @property
-    def standard_error(self) -> Any:
+    def standard_error(self) -> Array:
         """The standard deviation of the replicates."""
         return self._shaped(self.be.copy(self._run(standard_error, self.resampled)))
 
     @property
-    def bias(self) -> Any:
+    def bias(self) -> Array:
         """The mean of the replicates, less the estimate, or a `Parametric` model's true value."""
         return self._shaped(self._run(bias, self.resampled))
 
     @property
-    def corrected(self) -> Any:
+    def corrected(self) -> Array:
         """The estimate less its bias."""
         return self.estimate - self.bias
 
     @property
-    def covariance(self) -> Any:
+    def covariance(self) -> Array:
         """The covariance of the statistic's components, with the statistic's axes twice."""
         found, shape = self._run(covariance, self.resampled), self.layout.shape
         found = self.be.xp.reshape(found, (*found.shape[:-2], -1))
         return replace(self.layout, shape=shape * 2).shaped(self.be, found)
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> Array:
         """Pass it as `rng` to get the same resamples again."""
         return seed_of(self.be, self.resampled.key)
 
@@ -134,7 +133,7 @@ class BootstrapResult(Result):
         return self.resampled.sampler
 
     @property
-    def block_length(self) -> Any:
+    def block_length(self) -> Array:
         """The length that a block sampler used, or a tuple of them for independent samples."""
         found = block_lengths(self.resampled)
         return tuple(found) if len(found) > 1 else next(iter(found), None)
@@ -144,13 +143,13 @@ class BootstrapResult(Result):
         return int(self.resampled.values.shape[-3])
 
     @property
-    def n_nonfinite(self) -> Any:
+    def n_nonfinite(self) -> Array:
         """How many replicates of each component are not finite."""
         xp = self.be.xp
         return self._shaped(xp.count_nonzero(~xp.isfinite(self.resampled.values), axis=-3))
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Array:
         """`Status` flags, as an integer array: 0 if all is well."""
         return self.resampled.status
 
@@ -197,12 +196,12 @@ class BootstrapResult(Result):
 
     def pvalue(
         self,
-        null: Any = None,
+        null: Data = None,
         method: Method = None,
         *,
         alternative: str = "two-sided",
         **options: Data,
-    ) -> Any:
+    ) -> Array:
         """One minus the highest confidence level at which `interval` excludes `null`.
 
         The default `null` is no effect: 1 for a `Ratio`, 0.5 for `RocAuc`, ``fn`` of those after
@@ -215,9 +214,9 @@ class BootstrapResult(Result):
 
     def prediction_interval(
         self,
-        X: Any,
+        X: Data,
         *,
-        offset: Any = None,
+        offset: Data = None,
         confidence_level: float = 0.95,
         alternative: str = "two-sided",
     ) -> Interval:
@@ -240,14 +239,14 @@ class BootstrapResult(Result):
         report(be, notes)
         return as_interval(be, [found[..., i, :] for i in range(len(levels))], alternative)
 
-    def improved_bias(self) -> Any:
+    def improved_bias(self) -> Array:
         """The mean of the replicates, less the statistic at the mean of their weights.
 
         It has far less Monte Carlo error than `bias`. The statistic must take weights.
         """
         return self._shaped(self._run(improved_bias, self.resampled))
 
-    def iterated_bias(self, n_inner: int = 50) -> Any:
+    def iterated_bias(self, n_inner: int = 50) -> Array:
         """The bias to second order, from `n_inner` resamples of each resample."""
         return self._shaped(
             self._run(iterated_bias, self.resampled, n_inner=whole_number("n_inner", n_inner))
@@ -283,7 +282,7 @@ class BootstrapResult(Result):
         report(self.be, notes)
         return JackknifeAfterBootstrap(self.be, self.layout, influence, figures, errors)
 
-    def extend(self, n_resamples: int, *, executor: Any = None) -> BootstrapResult:
+    def extend(self, n_resamples: int, *, executor: Executor = None) -> BootstrapResult:
         """A result with `n_resamples` more resamples, as if they had been asked for at first."""
         more = self.resampled.extended(whole_number("n_resamples", n_resamples), executor)
         return replace(self, resampled=more)._warned()
@@ -317,20 +316,20 @@ class BootstrapResult(Result):
 
     def to_frame(
         self, method: Method = None, *, library: str | None = None, **options: Data
-    ) -> Any:
+    ) -> Frame:
         """The summary's table in the data's DataFrame library, or in the `library` named."""
         return self._table(method, **options).frame(library)
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes = None,
         *,
         kind: str | None = None,
         index: int = 0,
         method: Method = None,
         confidence_level: float = 0.95,
         **options: Data,
-    ) -> Any:
+    ) -> Axes:
         """Draw on a Matplotlib ``Axes``, and return it.
 
         Parameters

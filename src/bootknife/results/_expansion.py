@@ -1,7 +1,6 @@
 """The result of `expansion`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
@@ -38,17 +37,17 @@ class Expansion(Result):
         return self.raw_estimate
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> Array:
         """The statistic on the data."""
         return self._shaped(self.raw_estimate)
 
     @property
-    def gradient(self) -> Any:
+    def gradient(self) -> Array:
         """The influence values U along axis 0, in the order of `JackknifeResult.values`."""
         return self.layout.by_unit(self.be, self.raw_gradient)
 
     @property
-    def hessian(self) -> Any:
+    def hessian(self) -> Array:
         """The second derivatives V along axes 0 and 1. Each reading evaluates all n² of them."""
         if (n := self.raw_gradient.shape[-2]) > _MOST_HESSIAN_UNITS:
             raise ValueError(
@@ -58,12 +57,12 @@ class Expansion(Result):
         return self.layout.by_unit(self.be, self._run(hessian, self.recipe))
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Array:
         """ΣU²/n², by stratum."""
         return self._shaped(self.moments[..., 0, :, :])
 
     @property
-    def bias(self) -> Any:
+    def bias(self) -> Array:
         """tr(V)/(2n²), by stratum."""
         return self._shaped(self.moments[..., 1, :, :])
 

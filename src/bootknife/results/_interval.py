@@ -1,6 +1,6 @@
 """The endpoints of an interval."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bootknife_backends import Array, Backend
 
@@ -15,8 +15,8 @@ class Interval(NamedTuple):
     np.float64(-inf)
     """
 
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
 
 def as_interval(be: Backend, bounds: list[Array], alternative: str) -> Interval:

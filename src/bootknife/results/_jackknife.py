@@ -1,11 +1,11 @@
 """The result of `jackknife`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
 from ..arrays._checks import tail_levels
+from ..arrays._types import Frame
 from ..engine._layout import Layout
 from ._base import Result
 from ._interval import Interval, as_interval
@@ -41,12 +41,12 @@ class JackknifeResult(Result):
         return self.raw_estimate
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> Array:
         """The statistic on the data."""
         return self._shaped(self.raw_estimate)
 
     @property
-    def values(self) -> Any:
+    def values(self) -> Array:
         """The statistic without each unit, along axis 0.
 
         Rows are in the caller's order, clusters in order of label, and samples one after another.
@@ -55,21 +55,21 @@ class JackknifeResult(Result):
         return self.layout.by_unit(self.be, self.by_unit[..., 0, :, :])
 
     @property
-    def pseudovalues(self) -> Any:
+    def pseudovalues(self) -> Array:
         """n·estimate − (n − 1)·values, with n the size of the unit's stratum."""
         return self.layout.by_unit(self.be, self.by_unit[..., 1, :, :])
 
     @property
-    def bias(self) -> Any:
+    def bias(self) -> Array:
         return self._shaped(self.summary_values[..., 0, :, :])
 
     @property
-    def corrected(self) -> Any:
+    def corrected(self) -> Array:
         """The estimate less its bias."""
         return self.estimate - self.bias
 
     @property
-    def standard_error(self) -> Any:
+    def standard_error(self) -> Array:
         return self._shaped(self.summary_values[..., 1, :, :])
 
     def interval(
@@ -94,6 +94,6 @@ class JackknifeResult(Result):
         ]
         return Table(self.layout, heading, self._host(**figures, **self.interval()._asdict()), [])
 
-    def to_frame(self, *, library: str | None = None) -> Any:
+    def to_frame(self, *, library: str | None = None) -> Frame:
         """The printed table in the data's DataFrame library, or in the `library` named."""
         return self._table().frame(library)

@@ -1,10 +1,11 @@
 """The result of the jackknife-after-bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bootknife_backends import Array, Backend, pytree
 
+from ..arrays._types import Axes
 from ..engine._layout import Layout
 from ._base import Result
 from ._plots import influence_plot
@@ -14,10 +15,10 @@ from ._table import Table
 class Figures(NamedTuple):
     """The standard error, the bias and the percentile interval's endpoints."""
 
-    standard_error: Any
-    bias: Any
-    low: Any
-    high: Any
+    standard_error: Array
+    bias: Array
+    low: Array
+    high: Array
 
 
 @pytree("raw_influence", "raw_figures", "raw_errors")
@@ -43,7 +44,7 @@ class JackknifeAfterBootstrap(Result):
         return self.raw_influence
 
     @property
-    def influence(self) -> Any:
+    def influence(self) -> Array:
         """Each unit's jackknife influence value U, along axis 0."""
         return self.layout.by_unit(self.be, self.raw_influence)
 
@@ -63,7 +64,7 @@ class JackknifeAfterBootstrap(Result):
         heading = f"Sampling errors of the bootstrap of {self.layout.title}"
         return Table(self.layout, [heading], self._host(**self.error._asdict()), [])
 
-    def plot(self, ax: Any = None, *, index: int = 0) -> Any:
+    def plot(self, ax: Axes = None, *, index: int = 0) -> Axes:
         """Draw the endpoints without each unit against its influence. Returns the ``Axes``."""
         data = self._host(influence=self.raw_influence, figures=self.raw_figures)
         return influence_plot(ax, self.layout, index, data["influence"], data["figures"])

@@ -1,18 +1,17 @@
 """Matplotlib pictures of results. Arrays are on the host, with groups and components last."""
 
-from typing import Any
-
 import numpy as np
 
 from bootknife_backends import HOST, Array, import_extra
 
+from ..arrays._types import Axes
 from ..engine._layout import Layout
 
 _LABELLED_ROWS = 60
 _UNDER_LEGEND = 0.76  # of the height
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes) -> Axes:
     if ax is None:
         return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     if not hasattr(ax, "plot"):
@@ -36,9 +35,9 @@ def _finite(index: int, values: Array, masses: Array) -> tuple[Array, Array]:
     return values[np.isfinite(values)], masses[np.isfinite(values)]
 
 
-def _histogram(ax: Any, values: Array, masses: Array, label: str) -> None:
+def _histogram(ax: Axes, values: Array, masses: Array, label: str) -> None:
     distinct = np.unique(values.round(12))
-    bins: Any = min(60, max(10, int(np.sqrt(values.size))))
+    bins: Array = min(60, max(10, int(np.sqrt(values.size))))
     if 1 < distinct.size <= 120:  # even bins would catch uneven numbers of a lattice's points
         middles = (distinct[1:] + distinct[:-1]) / 2
         bins = [2 * distinct[0] - middles[0], *middles, 2 * distinct[-1] - middles[-1]]
@@ -47,7 +46,7 @@ def _histogram(ax: Any, values: Array, masses: Array, label: str) -> None:
 
 
 def distribution(
-    ax: Any,
+    ax: Axes,
     layout: Layout,
     index: int,
     label: str,
@@ -57,7 +56,7 @@ def distribution(
     estimate: Array,
     low: Array,
     high: Array,
-) -> Any:
+) -> Axes:
     name, ax = _row(layout, index), _axes(ax)
     _histogram(ax, *_finite(index, replicates, masses), "replicates")
     ax.axvline(estimate.flat[index], ymax=_UNDER_LEGEND, color="black", label="estimate")
@@ -69,7 +68,9 @@ def distribution(
     return ax
 
 
-def normal_quantiles(ax: Any, layout: Layout, index: int, replicates: Array, masses: Array) -> Any:
+def normal_quantiles(
+    ax: Axes, layout: Layout, index: int, replicates: Array, masses: Array
+) -> Axes:
     name, ax = _row(layout, index), _axes(ax)
     values, masses = _finite(index, replicates, masses)
     values, masses = np.sort(values), masses[np.argsort(values)]
@@ -82,7 +83,9 @@ def normal_quantiles(ax: Any, layout: Layout, index: int, replicates: Array, mas
     return ax
 
 
-def forest(ax: Any, layout: Layout, label: str, *, estimate: Array, low: Array, high: Array) -> Any:
+def forest(
+    ax: Axes, layout: Layout, label: str, *, estimate: Array, low: Array, high: Array
+) -> Axes:
     names, ax = layout.row_names(), _axes(ax)
     rows, known = np.arange(len(names)), np.concatenate([estimate.flat, low.flat, high.flat])
     known = known[np.isfinite(known)]
@@ -95,7 +98,7 @@ def forest(ax: Any, layout: Layout, label: str, *, estimate: Array, low: Array, 
     return ax
 
 
-def influence_plot(ax: Any, layout: Layout, index: int, influence: Array, figures: Array) -> Any:
+def influence_plot(ax: Axes, layout: Layout, index: int, influence: Array, figures: Array) -> Axes:
     if layout.groups is not None:
         raise ValueError("This plot shows one group, but the result has several. Leave out by=.")
     name, ax = _row(layout, index), _axes(ax)
@@ -114,8 +117,8 @@ def influence_plot(ax: Any, layout: Layout, index: int, influence: Array, figure
 
 
 def null_distribution(
-    ax: Any, layout: Layout, index: int, *, null: Array, statistic: Array, pvalue: Array
-) -> Any:
+    ax: Axes, layout: Layout, index: int, *, null: Array, statistic: Array, pvalue: Array
+) -> Axes:
     name, ax = _row(layout, index), _axes(ax)
     _histogram(ax, *_finite(index, null, np.ones_like(null)), "under the null")
     ax.axvline(

@@ -1,12 +1,13 @@
 """What a result shows: as text, as HTML or as a frame."""
 
 import html
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import Array
 
+from ..arrays._types import Frame
 from ..engine._layout import Layout
 from ..reading._frames import make_frame
 
@@ -57,7 +58,7 @@ class Table(NamedTuple):
         table = f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{body}</tbody></table>"
         return f"<div>{tagged('p', self.heading)}{table}{tagged('p', self._footing())}</div>"
 
-    def frame(self, library: str | None) -> Any:
+    def frame(self, library: str | None) -> Frame:
         labels = self.layout.labels()
         if self.layout.groups and isinstance(self.layout.groups[0], tuple):
             parts = zip(*labels.pop("group"), strict=True)

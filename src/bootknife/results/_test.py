@@ -1,15 +1,16 @@
 """The result of a hypothesis test."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array, Backend, pytree
 
+from ..arrays._types import Axes, Frame
 from ..design._sample import Sample
 from ..draws._key import seed_of
 from ..engine._distribution import Distribution, grain_of
 from ..engine._layout import Layout, report
 from ..engine._replicates import flagged
+from ..engine._setup import Setup
 from ..intervals._pvalue import one_or_both
 from ._base import Result
 from ._plots import null_distribution
@@ -62,17 +63,17 @@ class TestResult(Result):
         return self.raw_statistic
 
     @property
-    def statistic(self) -> Any:
+    def statistic(self) -> Array:
         """The statistic on the data."""
         return self._shaped(self.raw_statistic)
 
     @property
-    def pvalue(self) -> Any:
+    def pvalue(self) -> Array:
         """Two-sided, it is twice the smaller tail, at most 1. It is never 0."""
         return self._shaped(self.raw_pvalue)
 
     @property
-    def null_distribution(self) -> Any:
+    def null_distribution(self) -> Array:
         """Values of the statistic under the null hypothesis, along axis 0."""
         return self._shaped(self.raw_null)
 
@@ -81,7 +82,7 @@ class TestResult(Result):
         return int(self.raw_null.shape[-3])
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> Array:
         """Pass it as `rng` to get the same resamples again."""
         return seed_of(self.be, self.words)
 
@@ -95,18 +96,18 @@ class TestResult(Result):
             self.layout, heading, self._host(statistic=self.statistic, pvalue=self.pvalue), []
         )
 
-    def to_frame(self, *, library: str | None = None) -> Any:
+    def to_frame(self, *, library: str | None = None) -> Frame:
         """The printed table in the data's DataFrame library, or in the `library` named."""
         return self._table().frame(library)
 
-    def plot(self, ax: Any = None, *, index: int = 0) -> Any:
+    def plot(self, ax: Axes = None, *, index: int = 0) -> Axes:
         """Draw the null distribution of row `index` of `to_frame`. Returns the ``Axes``."""
         data = self._host(null=self.raw_null, statistic=self.raw_statistic, pvalue=self.raw_pvalue)
         return null_distribution(ax, self.layout, index, **data)
 
 
 def concluded(
-    setup: Any, method: str, alternative: str, exact: bool, observed: Array, null: Array
+    setup: Setup, method: str, alternative: str, exact: bool, observed: Array, null: Array
 ) -> TestResult:
     be = setup.recipe.be
     found = be.run(

@@ -104,11 +104,11 @@ class Sampler(Attributes):
         """As `prepare`, for all parts. Each has random numbers of its own."""
 
         def prepared(part: Part, key: Key) -> Callable[[Array], Draws]:
-            if part.shared is None or "shared clusters" in law_of(self).honours:
+            if (shared := part.shared) is None or "shared clusters" in law_of(self).honours:
                 return self.prepare(sample, part, key, n_resamples)
-            clusters = Part(part.shared.design, part.shared.design.groups, (), (), ())
+            clusters = Part(shared.design, shared.design.groups, (), (), ())
             draw = self.prepare(sample, clusters, key, n_resamples)
-            return lambda b: Shared(part.design, part.shared, draw(b))
+            return lambda b: Shared(part.design, shared, draw(b))
 
         each = [prepared(part, key.for_sample(p)) for p, part in enumerate(sample.parts)]
         return lambda b: [draw(b) for draw in each]

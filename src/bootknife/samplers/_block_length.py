@@ -4,23 +4,24 @@ The tuning constants are those of the ``arch`` package, so the two agree.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import Array, Loop
 
 from ..arrays._segments import magnitude
+from ..arrays._types import Data
 from ..design._sample import Part
 from ..reading import _frames
-from ..reading._part import Reading
+from ..reading._gather import ReadOptions
 from ..reading._read import find_backend, read_sample
 from ..stats._base import flat
 
 
 class BlockLength(NamedTuple):
-    stationary: Any
-    circular: Any
+    stationary: Array
+    circular: Array
 
 
 def _series(part: Part) -> Array:
@@ -79,7 +80,7 @@ def automatic_length(part: Part, stationary: bool, influence: Array | None = Non
     return xp.max(lengths.stationary if stationary else lengths.circular)
 
 
-def block_length(data: Any) -> BlockLength:
+def block_length(data: Data) -> BlockLength:
     """The block lengths that best estimate the variance of each column's mean.
 
     A block sampler with ``length=None`` applies this rule to the statistic's influence values, or
@@ -94,7 +95,7 @@ def block_length(data: Any) -> BlockLength:
     True
     """
     be = find_backend(data, {})
-    parts = read_sample(be, data, {}, Reading()).sample.parts
+    parts = read_sample(be, data, {}, ReadOptions()).sample.parts
     if len(parts) > 1:
         raise ValueError("data has several independent samples. Pass one series at a time.")
     single = len(parts[0].arrays) == 1 and parts[0].arrays[0].ndim == 1

@@ -80,11 +80,9 @@ class MovingBlock(Blocks):
         be, xp, design, strata = part.be, part.be.xp, part.design, part.design.strata
         n, first = strata.spread(strata.lengths()), strata.spread(strata.starts())
         length, rank = xp.minimum(be.ints(self.length_for(part)), n), strata.ranks()
-        span, block, step = (
-            be.words(n if self.wraps else n - length + 1),
-            rank // length,
-            rank % length,
-        )
+        span = be.words(n if self.wraps else n - length + 1)
+        block = rank // length
+        step = rank % length
 
         def draw(b: Array) -> Draws:
             words = be.take(key.grid(b, design.n, Use.BLOCK), first + block, 1)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array
 
 from ..arrays._checks import Status, choice, require
+from ..arrays._types import Data
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws import _variates
@@ -25,7 +25,7 @@ from ._law import Law
 from ._residual import new_response
 
 
-def _from_regression(model: Any, sample: Sample, key: Key) -> Callable[[Array], Draws]:
+def _from_regression(model: Data, sample: Sample, key: Key) -> Callable[[Array], Draws]:
     part, fit = sample.parts[0], model.bind(sample)
     be, xp, n, rows = part.be, part.be.xp, part.rows.total, part.rows
     family = "gaussian" if model.linear else model.family
@@ -41,7 +41,7 @@ def _from_regression(model: Any, sample: Sample, key: Key) -> Callable[[Array], 
     return lambda b: new_response(part, be.floats(simulate(b)))
 
 
-def _from_scipy(model: Any, part: Part, key: Key) -> Callable[[Array], Draws]:
+def _from_scipy(model: Data, part: Part, key: Key) -> Callable[[Array], Draws]:
     be, strata = part.be, by_group(part.design.strata.bounds)
     x = be.to_host(as_matrix(part, "Parametric"))[:, 0]
     laws = [model(*model.fit(x[rows])) if callable(model) else model for rows in strata]
@@ -63,11 +63,11 @@ def _from_scipy(model: Any, part: Part, key: Key) -> Callable[[Array], Draws]:
     return draw
 
 
-def _from_simulator(model: Any, part: Part, key: Key) -> Callable[[Array], Draws]:
+def _from_simulator(model: Data, part: Part, key: Key) -> Callable[[Array], Draws]:
     be, xp = part.be, part.be.xp
 
     def simulate(words: Array) -> Array:
-        found: list[Any] = []
+        found: list[Data] = []
         flatten(model(be.generator(words), *part.unflatten(list(map(be.copy, part.arrays)))), found)
         found = [be.asarray(x, be.float) for x in found]
         shapes, wanted = ([tuple(x.shape) for x in each] for each in (found, part.arrays))
@@ -108,7 +108,7 @@ class Parametric(Sampler):
     2.0
     """
 
-    model: Any
+    model: Data
     schedule = Schedule(32)
     refuses = refusing(
         clusters="its rows are independent. Use bk.Wild() or bk.Bootknife()",

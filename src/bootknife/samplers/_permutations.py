@@ -1,14 +1,14 @@
 """Three ways to permute, each a rearranged sample and a sampler for it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array
 
 from ..arrays._segments import Segments
+from ..arrays._types import Data, PerRow
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._arrangements import arranger, count_arrangements
@@ -42,7 +42,7 @@ class Permutation(Sampler):
         raise NotImplementedError
 
 
-def _rebuilt(part: Part, columns: Sequence[Pooled], sizes: Any, positions: Array) -> Part:
+def _rebuilt(part: Part, columns: Sequence[Pooled], sizes: Data, positions: Array) -> Part:
     design, (arrays, sources) = Design.of(part.be, sizes), zip(*columns, strict=True)
     return Part(design, design.groups, arrays, sources, part.arguments, positions=positions)
 
@@ -63,7 +63,7 @@ class Relabel(Permutation):
     schedule = Schedule(2, kernel="subset")
 
     @classmethod
-    def of(cls, sample: Sample, strata: list[list[Any] | None]) -> tuple[Sample, Permutation]:
+    def of(cls, sample: Sample, strata: list[list[Hashable] | None]) -> tuple[Sample, Permutation]:
         be, xp, parts = sample.be, sample.be.xp, sample.parts
         if len(parts) < 2:
             raise ValueError('kind="independent" needs bk.independent(a, b, ...) as data.')
@@ -149,7 +149,7 @@ class Flip(Permutation):
     """The sample holds every row both ways round, and a permutation picks one of each."""
 
     @classmethod
-    def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:
+    def of(cls, sample: Sample, strata: PerRow) -> tuple[Sample, Permutation]:
         be, xp, part = sample.be, sample.be.xp, sample.parts[0]
         columns = [
             pooled(be, pair)[0] for pair in zip(_columns(part), _other_way(part), strict=True)
@@ -183,7 +183,7 @@ class Reorder(Permutation):
     schedule = Schedule(16)
 
     @classmethod
-    def of(cls, sample: Sample, strata: Any) -> tuple[Sample, Permutation]:
+    def of(cls, sample: Sample, strata: PerRow) -> tuple[Sample, Permutation]:
         if len(sample.parts[0].arguments) < 2:
             raise ValueError('kind="association" needs bk.paired(x, y) as data.')
         return sample, cls()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from bootknife_backends import Array
 
@@ -13,7 +12,8 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._schedule import Schedule
-from ..stats._ols import OLS
+from ..stats._ols import OLS, LinearEstimator
+from ..stats._regression import RegressionEstimator
 from ._base import Sampler, refusing
 from ._bootknife import Bootknife
 from ._law import Law
@@ -36,7 +36,7 @@ def new_response(part: Part, y: Array) -> Draws:
     return Draws(part.design, data=[None, y, *[None] * (len(part.arrays) - 2)])
 
 
-def leverage_residuals(fit: Any) -> Array:
+def leverage_residuals(fit: RegressionEstimator) -> Array:
     """r/√(1 − h), which all have the errors' variance. A row that fits itself gives 0."""
     xp, free = fit.be.xp, 1 - fit.leverage()
     usable = free > fit.be.eps**0.5
@@ -64,8 +64,8 @@ class _LinearModel(Sampler):
                 )
         return status
 
-    def fit(self, sample: Sample, part: Part) -> Any:
-        return (sample.model or OLS()).bind(sample.only(part))
+    def fit(self, sample: Sample, part: Part) -> RegressionEstimator:
+        return LinearEstimator(sample.model or OLS(), sample.only(part))
 
 
 @dataclass(frozen=True)

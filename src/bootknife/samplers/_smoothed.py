@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array
 
+from ..arrays._types import Data
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
@@ -37,7 +37,7 @@ class Smoothed(Sampler):
     99
     """
 
-    bandwidth: Any = None
+    bandwidth: Data = None
     schedule = Schedule(32)
     refuses = refusing(
         clusters="noise on rows cannot widen the spread between clusters. Use bk.Bootknife()",

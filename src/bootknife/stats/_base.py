@@ -12,6 +12,7 @@ import numpy as np
 from bootknife_backends import Array, Backend, Loop
 
 from ..arrays._segments import magnitude
+from ..arrays._types import Data
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws, DrawsFunction
 from ..draws._schedule import Schedule
@@ -78,7 +79,7 @@ class Statistic:
         """Check the data's values once. Return the statistic to bind, and a `Status`."""
         return self, 0
 
-    def merge(self, other: Any) -> Statistic:
+    def merge(self, other: Data) -> Statistic:
         """Join what `resolve` found in two samples that are to be compared."""
         return self
 

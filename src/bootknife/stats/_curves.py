@@ -69,10 +69,8 @@ class _AucEstimator(_CurveEstimator):
         terms = [partners(whole, observed), partners(stratum, observed), partners(unit, one)]
         mine = part.unit_sums(xp.stack([*terms, self.y, 1 - self.y], axis=1), 0)
         by_stratum = design.stratum_sum(mine)
-        near, far = (
-            design.strata.spread(by_stratum),
-            design.groups.spread(design.nesting.sum(by_stratum)),
-        )
+        near = design.strata.spread(by_stratum)
+        far = design.groups.spread(design.nesting.sum(by_stratum))
         pairs = far[:, 0] / 2 + rest * (near[:, 0] + rest * near[:, 1] / 2)
         pairs = pairs + own * (mine[:, 0] + rest * mine[:, 1] + own * mine[:, 2] / 2)
         totals = far[:, 3:] + rest[:, None] * near[:, 3:] + own[:, None] * mine[:, 3:]

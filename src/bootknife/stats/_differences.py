@@ -30,7 +30,7 @@ def jacobians(
             every[i] = xp.reshape(changed, every[i].shape)
             return flat(be, fn(every, lead), 3)
 
-        slopes = be.slope(vary, x[None, ...], eye * step)
+        slopes = be.derivative(vary, x[None, ...], eye * step)
         found.append(xp.permute_dims(slopes, (1, 2, 0, 3)) / step[..., None])
     return found
 
@@ -53,4 +53,4 @@ def along_moves(
         ]
         return flat(be, fn([xp.broadcast_to(v, (*lead, *v.shape[2:])) for v in every], lead))
 
-    return be.slope(along, be.full((), 0.0), be.full((), 10 * STEP)) / (10 * STEP)
+    return be.derivative(along, be.full((), 0.0), be.full((), 10 * STEP)) / (10 * STEP)

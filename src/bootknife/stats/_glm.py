@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Namespace
 
 from ..arrays._checks import Status, choice, require
 from ..design._sample import Sample
@@ -24,8 +24,8 @@ _LONGEST_STEP = 2.0  # as a root mean square change of the predictor
 class Family(NamedTuple):
     support: str
     allows: Callable[[Array], Array]
-    start: Callable[[Any, Array], Array]  # a predictor near y
-    mean: Callable[[Any, Array], Array]
+    start: Callable[[Namespace, Array], Array]  # a predictor near y
+    mean: Callable[[Namespace, Array], Array]
     # The first derivative of the log likelihood in the predictor, and minus the second.
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
 
@@ -79,16 +79,14 @@ class NewtonEstimator(RegressionEstimator):
 
     def predictor(self, coefficients: Array) -> Array:
         """Bounded, since a far row that a resample lacks would overflow."""
-        eta, most = (
-            super().predictor(coefficients),
-            math.log(self.be.xp.finfo(self.be.float).max) / 2,
-        )
+        eta = super().predictor(coefficients)
+        most = math.log(self.be.xp.finfo(self.be.float).max) / 2
         return self.be.xp.clip(eta, -most, most) if self.far else eta
 
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.family.derivatives(y, self.family.mean(self.be.xp, eta))
 
-    def _terms(self, y: Array, eta: Array, weights: Array) -> Any:
+    def _terms(self, y: Array, eta: Array, weights: Array) -> Sequence[Array]:
         if tuned := self.be.kernel("likelihood_terms"):
             return tuned(self.name, eta, y, weights)
         return [weights * term for term in self._derivatives(y, eta)]
@@ -107,7 +105,7 @@ class NewtonEstimator(RegressionEstimator):
         )
         weights, tolerance = be.floats(weights) * self.unit, be.eps**0.3
 
-        def newton(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def newton(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             score, curvature = self._terms(y, self.predictor(state[0]), weights)
             inverse = self.inverse(self.basis.gram(curvature, self.products))
             step = apply(be, inverse, self.part.rows.products(score, self.basis.q))

@@ -6,7 +6,6 @@ the unit's. Each is looked up by bisection, and a jackknife costs O(n log² n) i
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from bootknife_backends import Array, Backend
 
@@ -19,7 +18,7 @@ Lookup = Callable[[Array], Array]
 def _first_where(be: Backend, holds: Lookup, low: Array, high: Array) -> Array:
     """The first position from `low` on at which a condition that stays true `holds`, or `high`."""
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = low + (high - low) // 2
         found = holds(middle) | (low == high)

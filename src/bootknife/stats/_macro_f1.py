@@ -41,10 +41,8 @@ class MacroF1Estimator(Estimator):
             [2 * self.true + be.ints(true != predicted), 2 * self.predicted + 1, cells]
         )
         order = xp.argsort(cell, stable=True)
-        self.cell, self.row = (
-            be.take(cell, order),
-            be.take(xp.concat([here, here, 0 * cells]), order),
-        )
+        self.cell = be.take(cell, order)
+        self.row = be.take(xp.concat([here, here, 0 * cells]), order)
         factors = [be.full((rows.total,), 1.0), 1 - self.right, 0.0 * be.floats(cells)]
         self.factor = be.take(xp.concat(factors), order)[:, None]
         self.schedule = Schedule(6 + 6 * cells.shape[0] // rows.total)

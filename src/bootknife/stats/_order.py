@@ -5,12 +5,12 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
+from ..arrays._types import Data, Function
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._schedule import Schedule
@@ -28,7 +28,7 @@ def _common_step(part: Part) -> Array:
     weights, least = be.stop_gradient(part.weights), be.stop_gradient(part.one_observation())
     floor = least * be.eps**0.5
 
-    def smaller(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def smaller(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         step = rows.spread(state[0])
         left = xp.abs(weights - xp.round(weights / step) * step)
         left = -rows.max(xp.where(left > be.eps**0.4 * step, -left, -step))
@@ -81,7 +81,7 @@ class _OrderEstimator(Estimator):
     def deleted(self, column: Ranking) -> Array:
         raise NotImplementedError
 
-    def _each(self, fn: Any, draws: Draws) -> Array:
+    def _each(self, fn: Function, draws: Draws) -> Array:
         weights = self.part.row_weights(draws.weights)
         total = row_totals(self.part, draws, weights)[..., None]
         return self.be.xp.stack([fn(column, weights, total) for column in self.rankings], axis=-1)
@@ -105,7 +105,7 @@ class _OrderEstimator(Estimator):
 
 
 class _QuantileEstimator(_OrderEstimator):
-    def __init__(self, statistic: Statistic, sample: Sample, q: Any) -> None:
+    def __init__(self, statistic: Statistic, sample: Sample, q: Data) -> None:
         super().__init__(statistic, sample)
         self.host_q, self.outputs = np.atleast_1d(q), np.shape(q)
         self.q = self.be.asarray(self.host_q, self.be.float)
@@ -121,7 +121,7 @@ class _QuantileEstimator(_OrderEstimator):
         return super().observation(part) if part.first_rules else _common_step(part)
 
     def _window(
-        self, column: Ranking, crossing: Any, total: Array, q: Array, inset: Array
+        self, column: Ranking, crossing: Function, total: Array, q: Array, inset: Array
     ) -> Array:
         """The mean over a window one observation wide, which for counts is NumPy's rule.
 
@@ -186,7 +186,7 @@ class Quantile(Statistic):
     array([10., 90.])
     """
 
-    q: Any
+    q: Data
 
     def __post_init__(self) -> None:
         q = np.asarray(self.q)
@@ -236,10 +236,8 @@ class _TrimmedEstimator(_OrderEstimator):
         floor, ceiling = -groups.max(-edges[:, 0]), groups.max(edges[:, 1])
         x = xp.minimum(xp.maximum(column.x, rows.spread(floor)), rows.spread(ceiling))
         floor = be.stop_gradient(floor)
-        sums, heights = (
-            moved.sums_before(x - rows.spread(floor), 2)(at),
-            edges - groups.spread(floor)[:, None],
-        )
+        sums = moved.sums_before(x - rows.spread(floor), 2)(at)
+        heights = edges - groups.spread(floor)[:, None]
         upto = sums + (xp.concat([cut, total - cut], axis=-1) - before) * heights
         return groups.spread(floor)[:, None] + (upto[:, 1:] - upto[:, :1]) / (total - 2 * cut)
 

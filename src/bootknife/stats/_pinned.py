@@ -10,15 +10,17 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+
+from ..arrays._types import Data, Function
 
 T = TypeVar("T")
 _ORIGIN = "_bootknife_origin"
 
 
-def origin(fn: Any) -> int:
+def origin(fn: Function) -> int:
     """The id of a function, which its pinned copies share."""
     return (
         vars(fn).get(_ORIGIN, id(fn))
@@ -52,9 +54,9 @@ def _names_read(code: CodeType) -> frozenset[str] | None:
     return frozenset(names)
 
 
-def _pin(fn: Any, seen: dict[int, Any]) -> Any:
+def _pin(fn: Data, seen: dict[int, Data]) -> Data:
     if isinstance(fn, functools.partial) and type(fn) is functools.partial:
-        found: Any = functools.partial(_pin(fn.func, seen), *fn.args, **fn.keywords)
+        found: Data = functools.partial(_pin(fn.func, seen), *fn.args, **fn.keywords)
         vars(found).update(vars(fn), **{_ORIGIN: origin(fn)})
         return found
     if not isinstance(fn, FunctionType) or id(fn) in seen:
@@ -63,7 +65,7 @@ def _pin(fn: Any, seen: dict[int, Any]) -> Any:
     local = fn.__module__ in (None, "__main__") or "<" in fn.__qualname__
     if not local or (names := _names_read(fn.__code__)) is None:
         return fn
-    scope: dict[str, Any] = {"__builtins__": getattr(fn, "__builtins__", {})}
+    scope: dict[str, Data] = {"__builtins__": getattr(fn, "__builtins__", {})}
     cells = tuple(CellType() for _ in fn.__closure__ or ())
     found = seen[id(fn)] = FunctionType(fn.__code__, scope, fn.__name__, fn.__defaults__, cells)
     found.__kwdefaults__, found.__qualname__ = fn.__kwdefaults__, fn.__qualname__
@@ -76,7 +78,7 @@ def _pin(fn: Any, seen: dict[int, Any]) -> Any:
     return found
 
 
-def with_functions(value: T, change: Callable[[Any], Any]) -> T:
+def with_functions(value: T, change: Callable[[Data], Data]) -> T:
     """A statistic or sampler with `change` applied to each function of the user's in it."""
     if not getattr(value, "user_code", False):
         return value
@@ -95,9 +97,9 @@ def pinned(value: T) -> T:
     return with_functions(value, lambda fn: _pin(fn, {}))
 
 
-def arrays_read(value: Any, depth: int = 6) -> Iterator[Any]:
+def arrays_read(value: Data, depth: int = 6) -> Iterator[Data]:
     """The NumPy arrays that a statistic or function can reach in a few steps."""
-    inner: list[Any] = []
+    inner: list[Data] = []
     if isinstance(value, np.ndarray):
         yield value
     elif isinstance(value, FunctionType):

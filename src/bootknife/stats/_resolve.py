@@ -1,7 +1,7 @@
 """Find the statistic that a name or a function stands for."""
 
 import sys
-from typing import Any
+from collections.abc import Callable
 
 from ..arrays._checks import choice
 from ..arrays._types import Function
@@ -12,13 +12,19 @@ from ._order import Median
 from ._user import Plain
 
 StatisticLike = Statistic | str | Function
-_NUMPY: dict[str, Any] = {"mean": Mean, "median": Median, "std": Std, "var": Variance, "sum": Sum}
+_NUMPY: dict[str, Callable[[], Statistic]] = {
+    "mean": Mean,
+    "median": Median,
+    "std": Std,
+    "var": Variance,
+    "sum": Sum,
+}
 _OTHERS = (Variance, Skewness, Kurtosis, Covariance, Correlation, Spearman)
 # The comparisons add their own names, since they take a name themselves.
 NAMED = _NUMPY | {kind.__name__.lower(): kind for kind in _OTHERS}
 
 
-def built_in_twin(fn: Any) -> Statistic | None:
+def built_in_twin(fn: Function) -> Statistic | None:
     """The built-in that equals a reduction of NumPy, JAX or CuPy."""
     name = getattr(fn, "__name__", None)
     if name in _NUMPY:
@@ -28,7 +34,7 @@ def built_in_twin(fn: Any) -> Statistic | None:
     return None
 
 
-def as_statistic(statistic: Any, name: str = "statistic") -> Statistic:
+def as_statistic(statistic: StatisticLike, name: str = "statistic") -> Statistic:
     if isinstance(statistic, Statistic):
         return statistic
     if isinstance(statistic, str):

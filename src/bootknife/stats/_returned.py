@@ -2,13 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._checks import listed
+from ..arrays._types import Data, Frame
 from ..reading._columns import host_values
 from ..reading._index import is_pandas
 
@@ -20,7 +20,7 @@ MIXED = (
 )
 
 
-def _unmasked(value: Any) -> Any:
+def _unmasked(value: Data) -> Data:
     """NaN for whatever is masked or null. NumPy would read a masked value as 0."""
     if isinstance(value, list | tuple):
         return [_unmasked(item) for item in value]
@@ -32,7 +32,7 @@ def _unmasked(value: Any) -> Any:
     return value
 
 
-def as_result(be: Backend, value: Any) -> Array:
+def as_result(be: Backend, value: Data) -> Array:
     """Floats of our own: the function may write to its array again."""
     if isinstance(value, list | tuple) and be != HOST:
         return be.xp.stack([as_result(be, item) for item in value])
@@ -46,12 +46,12 @@ def as_result(be: Backend, value: Any) -> Array:
     return be.copy(be.floats(found))
 
 
-def kept(be: Backend, value: Any) -> Any:
+def kept(be: Backend, value: Data) -> Data:
     """As `as_result`, but quick for a number."""
     return value if type(value) in _PLAIN else as_result(be, value)
 
 
-def stack_results(be: Backend, values: list[Any]) -> Array:
+def stack_results(be: Backend, values: list[Data]) -> Array:
     """Stack what `kept` gave for several calls, with NaN for None."""
     known = [v for v in values if v is not None]
     if len(known) < len(values):
@@ -67,7 +67,7 @@ def stack_results(be: Backend, values: list[Any]) -> Array:
         ) from error
 
 
-def checked_batch(be: Backend, value: Any, size: int) -> Array:
+def checked_batch(be: Backend, value: Data, size: int) -> Array:
     if isinstance(value, list | tuple) and all(getattr(v, "ndim", 0) for v in value):
         value = be.xp.stack([as_result(be, v) for v in value], axis=1)
     found = as_result(be, value)
@@ -100,14 +100,14 @@ class ReturnedLabels:
     """The labels of the first Series or DataFrame that a function returned, for matching others."""
 
     def __init__(self) -> None:
-        self.axes: list[Any] | None = None
+        self.axes: list[Frame] | None = None
         self.by_position = False  # they label rows of the data, as those of nlargest() do
         self.asked = False  # whether that has been found out
 
     def names(self) -> tuple[str, ...] | None:
         return tuple(map(str, self.axes[0])) if self.axes and len(self.axes) == 1 else None
 
-    def matched(self, value: Any, labels_rows: Callable[[], bool]) -> Any:
+    def matched(self, value: Data, labels_rows: Callable[[], bool]) -> Data:
         if self.axes is None:
             self.axes = list(value.axes)
         for axis, (own, first) in enumerate(zip(value.axes, self.axes, strict=False)):

@@ -4,13 +4,14 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import Array
 
 from ..arrays._checks import warn
+from ..arrays._types import Data, Function
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._schedule import Schedule
@@ -46,8 +47,8 @@ class ResampleError(RuntimeError):
     """
 
     resample: int
-    rows: Any
-    arguments: tuple[Any, ...]
+    rows: Array
+    arguments: tuple[Data, ...]
 
 
 class Resample(NamedTuple):
@@ -103,7 +104,7 @@ class RowsEstimator(Estimator):
         self,
         statistic: Statistic,
         sample: Sample,
-        fn: Callable[..., Any],
+        fn: Function,
         batched: bool,
         labels: ReturnedLabels | None,
     ) -> None:
@@ -138,11 +139,11 @@ class RowsEstimator(Estimator):
             warn(column.warning())
         return self.check_batches(resamples)
 
-    def _built(self, leaves: Iterable[Any]) -> list[Any]:
+    def _built(self, leaves: Iterable[Data]) -> list[Data]:
         leaves = iter(leaves)
         return [tree.build(leaves) for part in self.sample.parts for tree in part.arguments]
 
-    def _leaves(self, resample: Resample, renamed: Renaming) -> list[Any]:
+    def _leaves(self, resample: Resample, renamed: Renaming) -> list[Data]:
         found = list(resample.values or map(self.be.take, self.arrays, resample.rows))
         for i, source in enumerate(() if self.plain else self.sources):
             if source.frame:
@@ -164,7 +165,7 @@ class RowsEstimator(Estimator):
             return len(index) == size and bool((index >= _UNSEEN).all())
         return False
 
-    def _one(self, resample: Resample, renamed: Renaming) -> Any:
+    def _one(self, resample: Resample, renamed: Renaming) -> Data:
         if not all(rows.shape[0] for rows in resample.rows):
             return None
         leaves = self._leaves(resample, {} if self.batched else renamed)
@@ -195,7 +196,7 @@ class RowsEstimator(Estimator):
     def _one_by_one(
         self, resamples: Iterable[Resample], numbers: Array | None, renamed: Renaming
     ) -> Array:
-        found: list[Any] = []
+        found: list[Data] = []
         for resample in resamples:
             try:
                 found.append(self._one(resample, renamed))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from bootknife_backends import Array, Backend
 
 from ..arrays._checks import Status, choice, require
 from ..arrays._segments import magnitude
+from ..arrays._types import Data
 from ..design._sample import Sample
 from ._base import Estimator, Statistic, only_part, two_columns
 from ._formula import Formula, Moments, singles, uncentred
@@ -157,7 +157,7 @@ class F1(_Rates):
     """
 
     average: str = "binary"
-    classes: Any = None
+    classes: Data = None
     found: bool = field(default=False, init=False, repr=False)  # the classes are the data's
     binary = 2
 
@@ -179,7 +179,7 @@ class F1(_Rates):
             raise TypeError('F1("macro") cannot find the classes of traced data. Pass classes=.')
         return self._with_found(be.to_host(xp.unique_values(y))), status
 
-    def _with_found(self, classes: Any) -> F1:
+    def _with_found(self, classes: Data) -> F1:
         score = replace(self, classes=classes)
         object.__setattr__(score, "found", True)
         return score
@@ -207,7 +207,7 @@ class F1(_Rates):
             raise ValueError('F1("macro") cannot find all classes in one chunk. Pass classes=.')
         super().check_chunk(sample)
 
-    def merge(self, other: Any) -> Statistic:
+    def merge(self, other: Data) -> Statistic:
         return self._with_found(self.classes + other.classes) if other.found else self
 
     def indicators(self, true: Array, predicted: Array) -> list[Array]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from bootknife_backends import HOST, Array
 
-from ..arrays._types import Data, Function
+from ..arrays._types import Function
 from ..design._sample import Sample
 from ..draws._batch import Draws, DrawsFunction
 from ..draws._schedule import Schedule, products_of
-from ._base import Estimator, Statistic, flat, only_part
+from ._base import Estimator, Statistic, flat, innermost, only_part
 from ._centring import Centring, robust_centre
 from ._differences import FEW, STEP, Join, along_moves, jacobians
 from ._expression import Expression, ExpressionEstimator, Term
@@ -90,10 +90,8 @@ class SumsEstimator(ExpressionEstimator):
         super().__init__(statistic, sample)
         self.expression, self.features = expression, features
         self.designs = [part.design for part in sample.parts]
-        leaf: Data = expression
-        while leaf.children:
-            leaf = leaf.children[0]
-        self.extensive, self.remedy = leaf.statistic.extensive, leaf.statistic.remedy
+        if isinstance(leaf := innermost(statistic), SumStatistic):
+            self.extensive, self.remedy = leaf.extensive, leaf.remedy
         counts = (own.values.shape[0] - own.equal_weights for own in features)
         self.schedule = functools.reduce(operator.or_, map(products_of, counts, self.designs))
         formulas = [formula for own in features for formula in own.formula.formulas]

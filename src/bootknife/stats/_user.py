@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from bootknife_backends import Array
 
@@ -19,11 +18,11 @@ from ._returned import ReturnedLabels, checked_batch
 from ._rows import RowsEstimator, by_group, in_callers_order
 
 
-def _name(fn: Any) -> str:
+def _name(fn: Function) -> str:
     return getattr(fn, "__name__", type(fn).__name__)
 
 
-def _function(name: str, fn: Any) -> Any:
+def _function(name: str, fn: Function) -> Function:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, not {fn!r}.")
     return fn
@@ -38,7 +37,7 @@ class _Function(Statistic):
     def user_code(self) -> bool:
         return True
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         return type(self), *(origin(value) for value in vars(self).values() if callable(value))
 
     def __eq__(self, other: object) -> bool:
@@ -50,7 +49,7 @@ class _Function(Statistic):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plain(_Function):
-    fn: Callable[..., Any]
+    fn: Function
     labels: ReturnedLabels | None = None
     form = "frame"
     takes_rows = True
@@ -117,7 +116,7 @@ class _WeightedEstimator(Estimator):
 
 @dataclass(frozen=True, eq=False)
 class Weighted(_Function):
-    fn: Callable[..., Any]
+    fn: Function
 
     def __repr__(self) -> str:
         return f"weighted({_name(self.fn)})"
@@ -135,7 +134,7 @@ class FromMeans(_Function, FunctionOfSums):
         return f"from_means({_name(self.features)}, {_name(self.combine)})"
 
 
-def from_means(features: Callable[..., Any], combine: Callable[..., Any]) -> Statistic:
+def from_means(features: Function, combine: Function) -> Statistic:
     """A function of the means of features: the fastest form of your own statistic.
 
     Parameters
@@ -157,7 +156,7 @@ def from_means(features: Callable[..., Any], combine: Callable[..., Any]) -> Sta
     return FromMeans(_function("features", features), _function("combine", combine))
 
 
-def weighted(fn: Callable[..., Any]) -> Statistic:
+def weighted(fn: Function) -> Statistic:
     """A statistic ``fn(*samples, weights)``, with float weights of shape (batch, n).
 
     For independent samples, `weights` is a tuple with one array for each.
@@ -172,7 +171,7 @@ def weighted(fn: Callable[..., Any]) -> Statistic:
     return Weighted(_function("fn", fn))
 
 
-def batched(fn: Callable[..., Any]) -> Statistic:
+def batched(fn: Function) -> Statistic:
     """A statistic ``fn(*resamples)``, each of shape (batch, n, ...).
 
     Examples

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import uuid
-from typing import Any
 
 import numpy as np
 
 from ..arrays._checks import optional_number, whole_number
+from ..arrays._types import Data, PerRow, Seed
 from ..engine._setup import run_options
 from ..reading._read import split_samples
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
 from ..samplers._base import Sampler
+from ..stats._resolve import StatisticLike
 from ._options import stream_options
 from ._state import StreamState, read_chunk
 from ._totals import Totals
@@ -63,23 +64,21 @@ class Accumulator(Stored):
 
     def __init__(
         self,
-        statistic: Any,
+        statistic: StatisticLike,
         *,
         sampler: Sampler | None = None,
         n_resamples: int | None = None,
-        rng: Any = None,
-        clusters: Any = None,
-        weights: Any = None,
-        by: Any = None,
+        rng: Seed = None,
+        clusters: PerRow = None,
+        weights: PerRow = None,
+        by: PerRow = None,
         nan_policy: str = "raise",
         start: int | tuple[int, ...] = 0,
         batch: int | None = None,
         workers: int | None = None,
     ) -> None:
-        count, running = (
-            optional_number("n_resamples", n_resamples),
-            run_options(batch, workers, False),
-        )
+        count = optional_number("n_resamples", n_resamples)
+        running = run_options(batch, workers, False)
         self._options = stream_options(statistic, sampler, count, rng, nan_policy, running)
         self._given = {"clusters": clusters, "weights": weights, "by": by}
         self._start = [whole_number("start", s, 0) for s in np.atleast_1d(start).tolist()]
@@ -114,7 +113,7 @@ class Accumulator(Stored):
         )
 
     def update(
-        self, chunk: Any, *, clusters: Any = None, weights: Any = None, by: Any = None
+        self, chunk: Data, *, clusters: PerRow = None, weights: PerRow = None, by: PerRow = None
     ) -> Accumulator:
         """Add the next rows, in any form that `bootstrap` takes. Returns this accumulator."""
         now = {"clusters": clusters, "weights": weights, "by": by}

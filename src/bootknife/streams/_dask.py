@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from ..arrays._checks import warn
 from ..arrays._segments import magnitude
 from ..arrays._types import Data, Executor, PerRow
 from ..engine._influence import Influence, PowerSums, influence_from
+from ..reading._flatten import take_apart
 from ..reading._inputs import Independent, Paired, Tallied
-from ..reading._part import take_apart
 from ..reading._read import all_leaves, split_samples
 from ..results._bootstrap import BootstrapResult
 from ..stats._centring import Centring
@@ -27,7 +26,7 @@ from ._totals import Totals
 class _Form:
     """One sample without its arrays, from which a partition of it is put together."""
 
-    def __init__(self, sample: Any, given: dict[str, Any]) -> None:
+    def __init__(self, sample: Data, given: dict[str, PerRow]) -> None:
         if isinstance(sample, Tallied):
             raise TypeError("data is tallied, and so small. Compute its values and counts first.")
         self.paired, self.trees = isinstance(sample, Paired), take_apart(sample)[1]
@@ -35,7 +34,7 @@ class _Form:
         self.arrays = [key for key in given if key not in self.names]
         self.clustered = "clusters" in given
 
-    def build(self, pieces: Iterator[Any]) -> tuple[Any, dict[str, Any]]:
+    def build(self, pieces: Iterator[Data]) -> tuple[Data, dict[str, PerRow]]:
         samples = tuple(tree.build(pieces) for tree in self.trees)
         given = self.names | {key: next(pieces) for key in self.arrays}
         return Paired(samples) if self.paired else samples[0], given
@@ -73,10 +72,8 @@ class _Linear:
         at = np.array([self.place[g] for g in read.groups or [None]])
         columns, formula = joint_formula(chunk.terms[self.p])
         about = Centring(*(x[at] for x in features[self.p].about))
-        moves, group = (
-            formula.features(read.part, columns, about).T,
-            at[read.part.design.groups.host_owner],
-        )
+        moves = formula.features(read.part, columns, about).T
+        group = at[read.part.design.groups.host_owner]
         sums, picked = [each.values.T[None] for each in features], at if at.size == 1 else group
         u = HOST.run(self.estimator.along, self.p, sums, moves[None], lambda x: x[picked])[0]
         low, high = read.part.unit_ids  # type: ignore[misc]

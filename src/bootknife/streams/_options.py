@@ -56,9 +56,7 @@ def stream_options(
             f"sampler {chosen} needs all rows at once. Use bk.Poisson() or bk.Bayesian(), whose "
             "weights depend on each row alone."
         )
-    seed, policy = (
-        seed_of(HOST, key_words(HOST, rng)),
-        choice("nan_policy", nan_policy, NAN_POLICIES),
-    )
+    seed = seed_of(HOST, key_words(HOST, rng))
+    policy = choice("nan_policy", nan_policy, NAN_POLICIES)
     count = n_resamples or DEFAULT_RESAMPLES
     return StreamOptions(statistic, chosen, count, seed, policy, running, sampler is None)

@@ -11,8 +11,9 @@ from ..arrays._types import Data, PerRow
 from ..design._sample import Sample
 from ..draws._key import key_words
 from ..engine._setup import prepared
+from ..reading._gather import ReadOptions
 from ..reading._matching import headings, in_order_of
-from ..reading._part import Read, Reading
+from ..reading._part import CheckedPart
 from ..reading._read import find_backend, library_of, read_parts
 from ..stats._base import only_part
 from ..stats._expression import Expression, Term, expanded
@@ -23,7 +24,7 @@ from ._units import clusters_of, distinct
 
 
 class Chunk(NamedTuple):
-    reads: list[Read]  # for each independent sample
+    reads: list[CheckedPart]  # for each independent sample
     expression: Expression | None
     terms: list[list[Term]]  # for each sample
     library: str | None
@@ -38,7 +39,7 @@ def read_chunk(
 ) -> Chunk:
     """Columns are put in the order of the `earlier` chunks'."""
     statistic, be, reads = options.statistic, find_backend(data, given), []
-    how = Reading(statistic.form, options.nan_policy, ids=True)
+    how = ReadOptions(statistic.form, options.nan_policy, ids=True)
     for p, (_, read) in enumerate(read_parts(be, data, given, how, first_rows)):
         if read.part is not None:
             part = in_order_of(earlier[p].headings if p in earlier else (), read.part)
@@ -59,7 +60,7 @@ def read_chunk(
     return Chunk(reads, expression, by_sample(leaves), library_of(data))
 
 
-def _sums_of(options: StreamOptions, read: Read, p: int, terms: list[Term]) -> Sums:
+def _sums_of(options: StreamOptions, read: CheckedPart, p: int, terms: list[Term]) -> Sums:
     assert read.part is not None
     be, part = read.part.be, read.part
     statistics: Data

@@ -10,7 +10,7 @@ from ..arrays._segments import Segments
 from ..arrays._types import Data
 from ..draws._key import Key, key_words
 from ..reading._labels import stable_ids
-from ..reading._part import Read
+from ..reading._part import CheckedPart
 from ._options import StreamOptions
 
 # Clusters are counted up to here in each group. With more, t is as good as normal.
@@ -21,7 +21,7 @@ def _group_ids(groups: list[Hashable]) -> Array:
     return stable_ids(np.fromiter(groups, object, len(groups))).view(np.int64)
 
 
-def clusters_of(read: Read) -> Array:
+def clusters_of(read: CheckedPart) -> Array:
     assert read.part is not None
     groups = _group_ids(read.groups or [None])[read.part.design.groups.host_owner]
     return np.vstack([read.part.be.to_host(read.part.unit_ids).astype(np.int64), groups])

@@ -1,0 +1,126 @@
+"""Collect one sample's arrays, labels and weights, with their gaps."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bootknife_backends import HOST, Array, Backend
+
+from ..arrays._checks import listed
+from ..arrays._types import Data, PerRow
+from ..design._sample import Source
+from ._columns import Column, read_column
+from ._digits import lost_digits
+from ._given import ColumnFinder
+from ._index import common_index, is_pandas
+from ._inputs import Labels, Paired
+from ._labels import read_labels
+
+LABELS = ("by", "strata", "clusters")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the statistic and the sampler need of the data."""
+
+    form: str = "numbers"  # see `read_column`
+    nan_policy: str = "raise"
+    ids: bool = False  # whether the sampler keys its draws by unit
+    varies: bool = True  # whether each stratum must be able to show variance by itself
+    first_row: int = 0  # the position of the first row in a longer stream
+    hidden: frozenset[str] = frozenset()  # columns that are labels or weights of another sample
+    rows: bool = False  # whether a function of the user's gets resampled rows
+    together: bool = False  # whether groups that share clusters are to be drawn together
+
+
+def _length(x: Data) -> int:
+    return x.shape[0] if getattr(x, "shape", ()) else len(x) if hasattr(x, "__len__") else 0
+
+
+class RawPart(NamedTuple):
+    """One sample's arrays, before any row is dropped or moved."""
+
+    n: int
+    columns: list[Column]
+    weights: list[Column]
+    labels: dict[str, PerRow]  # a `Labels`, or a list of columns
+    gaps: list[tuple[str, Array]]  # what to call each array in an error, and where it has any
+    notes: list[str]
+
+
+def _titled(title: str, names: Sequence[Hashable]) -> str:
+    names = [name for name in names if name not in (None, "")]
+    return f"{title}, in column {listed(names, 5)}," if names else title
+
+
+def _read_leaves(
+    be: Backend, data: Data, leaves: list[Data], name: str, form: str, skip: set[Hashable]
+) -> tuple[list[Column], list[tuple[str, Array]], list[str]]:
+    count, formula = len(leaves), getattr(data, "formula", None)
+    titles = (
+        [name] * count
+        if count == 1 or formula
+        else [f"array {i + 1} of {name}" for i in range(count)]
+    )
+    if isinstance(data, dict) and len(data) == count:
+        titles = [f"{name}[{key!r}]" for key in data]
+    columns = [read_column(be, x, t, form, skip) for x, t in zip(leaves, titles, strict=True)]
+    lengths = [column.values.shape[0] for column in columns]
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"{name} is paired, but its arrays have {lengths} rows. Make the lengths equal, "
+            "or use bk.independent for samples that are not paired."
+        )
+    if isinstance(data, Paired) and data.names is not None:
+        source = Source(data.names, formula=formula, intercept=data.intercept)
+        source = replace(source, intercept_column=formula and formula.intercept_column)
+        columns[0] = columns[0]._replace(source=source, gaps=formula.gaps if formula else ())
+    gaps = [(_titled(t, c.gaps), c.missing) for t, c in zip(titles, columns, strict=True)]
+    index, notes = common_index(leaves, name, any(c.source.frame for c in columns))
+    if formula and form != "numbers":
+        notes += formula.intercept_warning()
+    for i, column in enumerate(columns):
+        if index and is_pandas(leaves[i]):
+            columns[i] = column._replace(source=replace(column.source, index=index))
+    floats = [
+        (leaf, c.values)
+        for leaf, c in zip(leaves, columns, strict=True)
+        if form != "frame" or (not c.source.numbered and be.eps > HOST.eps)
+    ]
+    if floats and form != "permuted":
+        notes += lost_digits(be, floats, name, skip)
+    return columns, gaps, notes
+
+
+def gather(
+    be: Backend,
+    data: Data,
+    leaves: list[Data],
+    name: str,
+    given: dict[str, PerRow],
+    how: ReadOptions,
+) -> RawPart:
+    finder = ColumnFinder([getattr(data, "frame", None), *leaves])
+    n = _length(leaves[0]) if leaves else 0
+    found = {key: finder.columns(key, value, n) for key, value in given.items()}
+    columns, gaps, notes = _read_leaves(be, data, leaves, name, how.form, finder.used | how.hidden)
+    weights = [read_column(be, x, "weights", "numbers") for x in found.get("weights", ())]
+    for column in weights:
+        if column.values.shape != (n,):
+            raise ValueError(
+                f"weights has shape {tuple(column.values.shape)}, but the sample has {n} "
+                "rows. Give one weight for each row."
+            )
+        gaps.append((_titled("weights", column.gaps), column.missing))
+    labels: dict[str, PerRow] = {}
+    for key in LABELS:
+        if isinstance(given.get(key), Labels):
+            labels[key] = given[key]
+        elif key in found:
+            labels[key], missing = zip(*(read_labels(x, key, n) for x in found[key]), strict=True)
+            pairs = zip(found[key], missing, strict=True)
+            holes = [getattr(x, "name", None) for x, gap in pairs if gap.any()]
+            gaps.append((_titled(key, holes), np.any(missing, axis=0)))
+    return RawPart(n, columns, weights, labels, gaps, notes)
