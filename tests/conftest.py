@@ -41,11 +41,33 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="compile every case on JAX")
+
+
 def pytest_collection_modifyitems(config, items):
-    """Tests of the CUDA kernels need CuPy, NVRTC and g++, so they run only on request."""
-    if "cupy-double" not in BACKENDS:
-        config.hook.pytest_deselected(items=[i for i in items if i.path.name == "test_cupy.py"])
-        items[:] = [item for item in items if item.path.name != "test_cupy.py"]
+    """Tests of the CUDA kernels need CuPy, NVRTC and g++, so they run only on request.
+
+    JAX takes seconds to compile each case, so without --thorough a test runs only its last there.
+    """
+
+    def on_jax(item):
+        library = getattr(item, "callspec", SimpleNamespace(params={})).params.get("xp")
+        return library == "jax" or item.get_closest_marker("compiles") is not None
+
+    last = {item.function: item for item in items if on_jax(item)}
+
+    def wanted(item):
+        if item.path.name == "test_cupy.py":
+            return "cupy-double" in BACKENDS
+        if config.getoption("thorough"):
+            return True
+        if on_jax(item):
+            return last[item.function] is item and not item.get_closest_marker("slow_on_jax")
+        return not item.get_closest_marker("thorough")
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 @pytest.fixture

@@ -29,6 +29,7 @@ KEY = jax.random.key(1)
     ],
     ids=str,
 )
+@pytest.mark.compiles
 def test_gradients_match_finite_differences(statistic, method):
     x, direction = 0.5 + skewed(25, 2), normal(25, 2)
 
@@ -168,6 +169,7 @@ def test_data_may_be_sharded():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.compiles
 def test_accelerator_programs_have_full_precision_and_no_host_callbacks(platform):
     def paths(x, key):
         data = bk.paired(x[:, :2], x[:, 2])
@@ -185,6 +187,7 @@ def test_accelerator_programs_have_full_precision_and_no_host_callbacks(platform
 
 @pytest.mark.parametrize(("n", "mean", "count"), [(10_000, 1e4, 999), (20_000_000, 0.0, 6)])
 @pytest.mark.parametrize("statistic", ["mean", "var"])
+@pytest.mark.compiles
 def test_float32_standard_errors_are_within_a_percent_of_float64s(statistic, n, mean, count):
     x = (mean + normal(n)).astype(np.float32)
     single, double = (

@@ -11,9 +11,24 @@ from bootknife import stats as s
 from cases import CASES, DATA, boot
 from support import close, quiet
 
+THOROUGH = pytest.mark.thorough
+# Between them, these compile each kind of draw, estimator and loop.
+COMPILED = {"Bootknife(omit=1)", "Stationary(length=None)", "order", "studentized", "pvalue"}
 
-@pytest.mark.parametrize("x64", [False, True])
+
 @pytest.mark.parametrize("name", CASES)
+def test_every_case_is_traced_under_vmap_to_numpys_shapes(name):
+    traced = jax.vmap(lambda x, rng: list(CASES[name](x, rng)))
+    found = jax.eval_shape(traced, jnp.asarray(DATA), jax.random.split(jax.random.key(1)))
+    with quiet():
+        expected = CASES[name](DATA[0], 1)
+    assert [x.shape for x in found] == [(2, *np.shape(x)) for x in expected]
+
+
+@pytest.mark.parametrize("x64", [pytest.param(False), pytest.param(True, marks=THOROUGH)])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in COMPILED else THOROUGH) for name in CASES]
+)
 def test_jit_and_vmap_give_numpys_answers(name, x64):
     def case(x, rng):
         return list(CASES[name](x, rng))

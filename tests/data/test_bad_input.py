@@ -101,6 +101,7 @@ def test_bad_interval_options_are_named(options, message):
         bk.bootstrap(X, "mean", n_resamples=9, rng=1).interval(**options)
 
 
+@pytest.mark.slow_on_jax
 def test_omit_drops_whole_rows_and_says_how_many(xp):
     x, strata = normal(9, 2), np.array([0, 1] * 4 + [np.nan])
     x[2, 0], x[5, 1] = np.nan, np.inf

@@ -29,6 +29,7 @@ def test_samples_with_columns_in_another_order_are_matched(kind, join):
     close(stream("difference", data).estimate, GAP)
 
 
+@pytest.mark.slow_on_jax
 def test_dict_keys_in_another_order_are_matched(xp):
     a, b = ({name: xp.array(x) for name, x in d.items()} for d in (A, SWAPPED))
     first, second = (np.polyfit(d["height"], d["weight"], 1)[::-1] for d in (A, B))

@@ -109,6 +109,7 @@ def test_jackknife_after_bootstrap_takes_out_the_monte_carlo_spread():
         bk.bootstrap(normal(100), "mean", n_resamples=999, rng=1).jackknife_after_bootstrap()
 
 
+@pytest.mark.slow_on_jax
 def test_diagnostics_are_the_same_on_every_backend(xp):
     found, labels = (
         [],

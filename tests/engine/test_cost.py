@@ -34,6 +34,7 @@ def test_many_columns_take_no_square_matrix(job):
     [s.Ratio("std"), s.Difference("median"), s.Ratio().then(lambda r: r[..., 0] * r[..., 2])],
     ids=str,
 )
+@pytest.mark.slow_on_jax
 def test_gradients_along_units_equal_those_from_the_matrix(xp, statistic, monkeypatch):
     def interval(array):
         data = bk.independent(array(skewed(30, 3)), array(skewed(24, 3, seed=1)))

@@ -113,6 +113,7 @@ def test_groups_that_share_clusters_are_drawn_together(sampler, share):
 
 
 @pytest.mark.parametrize("share", [1, 0.7])
+@pytest.mark.slow_on_jax
 def test_shared_clusters_serve_every_statistic_method_and_backend(xp, share):
     x, period, person = panel(share)
     options = {"by": period, "clusters": person, "strata": person % 2}

@@ -71,6 +71,7 @@ def test_the_statistic_gives_the_same_in_memory_in_a_stream_and_on_dask():
 
 
 @pytest.mark.parametrize("sampler", [bk.Bootknife(), bk.Ordinary()], ids=str)
+@pytest.mark.slow_on_jax
 def test_the_interval_is_students_and_gives_a_pvalue_and_a_summary(xp, sampler):
     x = normal(9)
     result, exact = boot(xp.array(x), "mean", 40_000, sampler=sampler), stats.ttest_1samp(x, -0.6)

@@ -89,6 +89,7 @@ def test_the_multivariate_normal_keeps_the_covariance():
     ],
     ids=repr,
 )
+@pytest.mark.slow_on_jax
 def test_new_data_is_the_same_on_every_backend(xp, sampler):
     x, options = (
         np.array([1.0, 30, 2, 45, 4, 20]),

@@ -87,6 +87,7 @@ def test_labels_that_would_share_a_weight_are_refused():
         boot(normal(4), clusters=[1, 2**64 + 1, 2, 3], sampler=bk.Poisson())
 
 
+@pytest.mark.slow_on_jax
 def test_a_light_group_keeps_its_digits_beside_a_heavy_one(xp):
     x, by = normal(90, 2), np.repeat([0, 1, 2], [50, 23, 17])
     weights = skewed(90) * np.array([1e30, 1.0, 1e-30])[by]
@@ -120,6 +121,7 @@ def test_weights_in_whole_ratios_give_the_quantiles_of_the_expanded_rows(xp, sca
 
 @pytest.mark.parametrize("far", [1e6, -1e10])
 @pytest.mark.parametrize("rows", [[(0, 1)], [(0, 1), (1, 1)], [(0, 0), (1, 2)]], ids=str)
+@pytest.mark.slow_on_jax
 def test_far_points_leave_a_fit_regular(xp, far, rows):
     X = normal(40, 3) @ np.triu(np.ones((3, 3)))
     y = X @ [1, 2, 3] + normal(40, seed=1)
@@ -178,6 +180,7 @@ def test_ties_in_float32_count_half_in_the_bias_correction():
 
 @pytest.mark.parametrize("sampler", [bk.Bootknife(), bk.Bayesian(), bk.Subsample(25)], ids=repr)
 @pytest.mark.parametrize("weights", [None, skewed(30)], ids=["plain", "weighted"])
+@pytest.mark.slow_on_jax
 def test_a_score_never_leaves_its_range(xp, sampler, weights):
     y = np.arange(30) % 3 > 0
     weights = weights if weights is None else xp.array(weights)

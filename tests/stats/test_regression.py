@@ -48,6 +48,7 @@ def test_a_wide_design_gives_the_same_fit_without_its_products(monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.slow_on_jax
 def test_a_regression_supplies_the_sandwich_standard_errors(xp, family):
     y, clusters = 1.0 * (Y > 1), np.arange(60) // 3
     fit = sm.GLM(y, sm.add_constant(X), getattr(sm.families, family.title())()).fit(
@@ -71,6 +72,7 @@ def test_a_function_of_the_coefficients_is_a_statistic():
     close(double.interval("studentized"), 2 * host(plain.interval("studentized")), 1e-6)
 
 
+@pytest.mark.slow_on_jax
 def test_prediction_intervals_match_normal_theory_and_are_wider_than_the_means(xp):
     x, new = normal(3000), np.array([0.0, 3.0])
     y = x + normal(3000, seed=1)
@@ -87,6 +89,7 @@ def test_a_rank_deficient_design_is_refused_naming_the_columns(third):
         bk.bootstrap(bk.paired(frame, normal(20, seed=1)), OLS(), rng=1)
 
 
+@pytest.mark.slow_on_jax
 def test_a_resample_that_loses_a_category_is_reported_and_the_remedies_work(xp):
     rare = np.arange(60) < 2
     data = bk.paired(xp.array(np.column_stack([X, rare])), xp.array(Y))

@@ -37,6 +37,7 @@ def forms(power):
 @pytest.mark.parametrize(
     "holder", [float, np.atleast_1d, lambda p: np.full(1, p)[0]], ids=["float", "array", "scalar"]
 )
+@pytest.mark.compiles
 def test_jax_never_uses_a_stale_compiled_copy(form, holder):
     state = {}
     statistic = forms(lambda: state["power"])[form]

@@ -41,6 +41,7 @@ def test_each_sampler_keeps_its_own_variance_by_stratum(sampler, ddof):
     )
 
 
+@pytest.mark.slow_on_jax
 def test_a_hundred_million_users_a_side_give_the_normal_interval(xp):
     n, values = 10**8, xp.array(np.array([0, 1]))
     data = bk.independent(*(bk.tallied(values, [n - k, k]) for k in (10_020_000, 10_000_000)))

@@ -52,7 +52,7 @@ class _Keyed(Sampler):
 
 @dataclass(frozen=True)
 class Poisson(_Keyed):
-    """Each unit has an independent Poisson(1) count, keyed by its position or cluster label.
+    """Each unit has an independent Poisson(1) count, fixed by its position or cluster label.
 
     A resample is empty with chance e⁻ⁿ. Its replicate is then NaN, and is counted and reported.
     With strata, each stratum's weights are scaled to its size.
@@ -83,7 +83,7 @@ class Poisson(_Keyed):
 
 @dataclass(frozen=True)
 class Bayesian(_Keyed):
-    """Rubin's Bayesian bootstrap: independent exponential weights, keyed as `Poisson`'s are.
+    """Rubin's Bayesian bootstrap: independent exponential weights, each fixed as `Poisson`'s are.
 
     No unit is ever left out, so no resample loses a rare class. The statistic must take weights.
 

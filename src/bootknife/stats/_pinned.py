@@ -57,7 +57,7 @@ def _names_read(code: CodeType) -> frozenset[str] | None:
 def _pin(fn: Data, seen: dict[int, Data]) -> Data:
     if isinstance(fn, functools.partial) and type(fn) is functools.partial:
         found: Data = functools.partial(_pin(fn.func, seen), *fn.args, **fn.keywords)
-        vars(found).update(vars(fn), **{_ORIGIN: origin(fn)})
+        found.__dict__.update(vars(fn), **{_ORIGIN: origin(fn)})
         return found
     if not isinstance(fn, FunctionType) or id(fn) in seen:
         return seen.get(id(fn), fn)
@@ -70,7 +70,7 @@ def _pin(fn: Data, seen: dict[int, Data]) -> Data:
     found = seen[id(fn)] = FunctionType(fn.__code__, scope, fn.__name__, fn.__defaults__, cells)
     found.__kwdefaults__, found.__qualname__ = fn.__kwdefaults__, fn.__qualname__
     found.__module__ = fn.__module__
-    vars(found).update(vars(fn), **{_ORIGIN: origin(fn)})
+    found.__dict__.update(vars(fn), **{_ORIGIN: origin(fn)})
     scope.update({name: _pin(fn.__globals__[name], seen) for name in names & fn.__globals__.keys()})
     for cell, old in zip(cells, fn.__closure__ or (), strict=True):
         if _filled(old):
