@@ -27,6 +27,7 @@ nav:
   - Your own statistic: statistics.md
   - Regression, scores and tests: models.md
   - Three worked cases: cases.md
+  - Extending: extending.md
   - Backends: backends.md
   - Large data: large-data.md
   - Coming from SciPy or R: migrating.md
@@ -35,5 +36,6 @@ nav:
   - Coverage in full: coverage.md
   - Limits: limits.md
   - Upgrading: upgrading.md
+  - Bibliography: bibliography.md
   - API reference: reference.md
   - Architecture: architecture.md

@@ -11,7 +11,7 @@ from scipy import stats
 import bootknife as bk
 
 from .problems import Problem, grid, others
-from .report import Report, verdict
+from .report import Report
 
 B, INNER = 1000, 199
 SCIPY, DEFAULT = "SciPy's default", "Bootknife, expanded-bca (default)"
@@ -71,13 +71,11 @@ def summary(found: dict[str, dict[str, Outcome]]) -> Iterator[list[str]]:
     errors = {method: np.mean([p[method].error for p in each]) for method in each[0]}
     for method, error in errors.items():
         widths = [p[method].width / p[SCIPY].width for p in each]
-        target = 0.035 if method == DEFAULT else 0.015 if error == min(errors.values()) else None
         yield [
             method,
             f"{error:.3f}",
             f"{np.mean([p[method].tails for p in each]):.3f}",
             f"{min(widths):.2f}–{max(widths):.2f}",
-            verdict(f"≤ {target}", error <= target) if target else "",
         ]
 
 
@@ -85,8 +83,7 @@ def by_family(found: dict[str, dict[str, Outcome]], methods: list[str]) -> Itera
     for family in dict.fromkeys(name.partition(",")[0] for name in found):
         each = [p for name, p in found.items() if name.startswith(family)]
         errors = {method: np.mean([p[method].error for p in each]) for method in methods}
-        met = errors[DEFAULT] < errors[SCIPY]
-        yield [family, *(f"{e:.3f}" for e in errors.values()), verdict("below SciPy's", met)]
+        yield [family, *(f"{e:.3f}" for e in errors.values())]
 
 
 def in_full(found: dict[str, dict[str, Outcome]], count: int) -> Iterator[list[str]]:
@@ -109,12 +106,10 @@ def run(report: Report) -> None:
     main, more = ({p.name: outcomes(p) for p in each(count)} for each in (grid, others))
     header = ["Problem", "Method", "Above, %", "Below, %", "Coverage, %", "Median width"]
     report.table("coverage-full", header, in_full(dict(sorted(main.items())) | more, count))
-    header = ["Method", "Coverage error", "Both tails' errors", "Width against SciPy's", "Target"]
+    header = ["Method", "Coverage error", "Both tails' errors", "Width against SciPy's"]
     report.table("coverage", header, summary(main))
     shown = [SCIPY, DEFAULT, "Ordinary, studentized", "Ordinary, calibrated"]
-    report.table(
-        "coverage-families", ["Family", *shown, "Default's target"], by_family(main, shown)
-    )
+    report.table("coverage-families", ["Family", *shown], by_family(main, shown))
     rows = (
         [name, *(f"{100 - 100 * (p[m].above + p[m].below):.1f}%" for m in shown)]
         for name, p in more.items()

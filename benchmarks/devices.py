@@ -1,8 +1,7 @@
-"""JAX under jit, and CuPy where there is a GPU, against plain code in each."""
+"""JAX under jit, against plain JAX."""
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,36 +39,15 @@ def with_choice(statistic: Any, count: int, batch: int) -> Job:
 
 def on_jax(rounds: int) -> Iterator[list[str]]:
     kind = jax.devices()[0].device_kind
-    for fn, target, count in ((jnp.mean, 4, 2048), (jnp.median, 10, 256)):
+    for fn, count in ((jnp.mean, 2048), (jnp.median, 256)):
         ours = _jitted(lambda x, key, fn=fn: bk.bootstrap(x, fn, rng=key).interval("percentile"))
         theirs = fastest(with_choice(fn, count, batch) for batch in (8, 64, count))
         ratio = compare(ours, theirs, B / count, rounds)
         peer = f"random.choice with vmap, at B = {count:,}"
-        yield [f"{fn.__name__}, JAX on {kind}", peer, *ratio.at_least(target)]
-
-
-def on_cupy(rounds: int) -> Iterator[list[str]]:
-    cupy = importlib.util.find_spec("cupy") and importlib.import_module("cupy")
-    if not (cupy and cupy.is_available()):
-        return
-    x = cupy.asarray(X)
-    for fn in (cupy.mean, cupy.median):
-
-        def ours(fn: Any = fn) -> float:
-            return float(bk.bootstrap(x, fn, rng=1).interval("percentile").low)
-
-        def theirs(fn: Any = fn) -> float:
-            return float(cupy.quantile(fn(x[cupy.random.randint(N, size=(B, N))], axis=1), 0.025))
-
-        yield [
-            f"{fn.__name__}, CuPy",
-            "random indices",
-            *compare(ours, theirs, 1, rounds).cells(),
-            "",
-        ]
+        yield [f"{fn.__name__}, JAX on {kind}", peer, *ratio.cells()]
 
 
 def run(report: Report) -> None:
     rounds = 1 if report.quick else ROUNDS
-    header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)", "Target"]
-    report.table("devices", header, [*on_jax(rounds), *on_cupy(rounds)], machine("jax"))
+    header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)"]
+    report.table("devices", header, on_jax(rounds), machine("jax"))

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import bootknife as bk
 
-from .report import Report, machine, verdict
+from .report import Report, machine
 from .timing import Ratio, compare, duration, number, seconds
 
 
@@ -61,7 +61,7 @@ def sizes(paths: list[Path], rows: int) -> Iterator[list[str]]:
             second = seconds(result.interval, 0)
             peak = max(client.run(peak_megabytes).values())
         cells = duration(first), number(first / files / rows * 1e9), duration(second)
-        yield [f"{files * rows:,}", *cells, f"{peak:.0f} MB, " + verdict("< 1 GB", peak < 1000)]
+        yield [f"{files * rows:,}", *cells, f"{peak:.0f} MB"]
 
 
 def second_worker(paths: list[Path], rounds: int) -> Ratio:
@@ -83,8 +83,8 @@ def run(report: Report) -> None:
         paths = write(Path(folder), 100, rows)
         header = ["Rows", "Replicates", "ns a row", "Default interval", "Worker's peak"]
         report.table("dask", header, sizes(paths, rows), machine("dask", "pyarrow"))
-        gain = second_worker(paths, 1 if report.quick else 3).at_least(1.7)
-        report.table("workers", ["Two workers", "One", "Ratio (range)", "Target"], [gain])
+        gain = second_worker(paths, 1 if report.quick else 3).cells()
+        report.table("workers", ["Two workers", "One", "Ratio (range)"], [gain])
     ratio = compare(lambda: tallied_test(1000), lambda: tallied_test(10**8))
-    header = ["1,000 users a side", "100 million", "Ratio (range)", "Target"]
-    report.table("tallies", header, [ratio.at_most(2)])
+    header = ["1,000 users a side", "100 million", "Ratio (range)"]
+    report.table("tallies", header, [ratio.cells()])

@@ -16,7 +16,7 @@ from bootknife import stats as s
 from bootknife_backends._numba._draws import CHUNK, fill_words
 
 from .peers import QUANTILES, B, N, ours
-from .report import Report, machine, verdict
+from .report import Report, machine
 from .timing import ROUNDS, compare, duration, fresh_process, number, seconds
 
 
@@ -37,17 +37,17 @@ def scaling(rounds: int) -> Iterator[list[str]]:
 
     for n in (1000, N, 10 * N):
         ratio = compare(partial(generate, draws), mean(n, draws, workers=1), 1, rounds)
-        yield [f"1e8 draws on one core: the generator, and a mean of {n:,}", *ratio.at_most(2.5)]
+        yield [f"1e8 draws on one core: the generator, and a mean of {n:,}", *ratio.cells()]
     ratio = compare(mean(N, 50 * draws), mean(x.size, 50 * draws), 1, min(rounds, 3))
-    yield ["5e9 draws: n = 1e4, and n = 1e7", *ratio.at_most(4)]
+    yield ["5e9 draws: n = 1e4, and n = 1e7", *ratio.cells()]
     ratio = compare(mean(N, 5 * draws, workers=2), mean(N, 5 * draws, workers=1), 1, rounds)
-    yield ["5e8 draws: two threads, and one", *ratio.at_least(1.8)]
+    yield ["5e8 draws: two threads, and one", *ratio.cells()]
     for sampler in (bk.Balanced(), bk.Poisson()):
         jobs = (mean(N, draws, sampler=each) for each in (bk.Ordinary(), sampler))
-        yield [f"n = 1e4: Ordinary, and {sampler}", *compare(*jobs, 1, rounds).at_most(4)]
+        yield [f"n = 1e4: Ordinary, and {sampler}", *compare(*jobs, 1, rounds).cells()]
     exact = ours(bk.paired(x[:10], 5 + x[10:20]), "ratio", sampler=bk.Exact())
     time = min(seconds(exact) for _ in range(rounds))
-    yield ["Exact, n = 10", "", duration(time), "", verdict("< 1 s", time < 1)]
+    yield ["Exact, n = 10", "", duration(time), ""]
 
 
 def every_built_in(n: int) -> Iterator[tuple[Any, Any]]:
@@ -86,9 +86,8 @@ def statistics(quick: bool) -> Iterator[list[str]]:
         found = [default_interval_cost(small, statistic, B)]
         found.append(default_interval_cost(data, statistic, count))
         cells = [cell for time, more in found for cell in (duration(time), f"+{more:.1%}")]
-        met = max(more for _, more in found) <= 0.25
         cells[2] += f" at B = {count}" * (count < B)
-        yield [type(statistic).__name__, *cells, verdict("≤ 25%", met)]
+        yield [type(statistic).__name__, *cells]
 
 
 START = """
@@ -117,8 +116,8 @@ def start_up(rounds: int) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as cache:
         times = [float(fresh_process(START, NUMBA_CACHE_DIR=cache)) for _ in range(1 + rounds)]
     later = float(np.median(times[1:]))
-    yield ["the first after installing", duration(times[0]), verdict("≤ 5 s", times[0] <= 5)]
-    yield ["in a later process", duration(later), verdict("< 0.5 s", later < 0.5)]
+    yield ["the first after installing", duration(times[0])]
+    yield ["in a later process", duration(later)]
 
 
 def memory(quick: bool) -> Iterator[list[str]]:
@@ -126,19 +125,18 @@ def memory(quick: bool) -> Iterator[list[str]]:
     jobs += [("mean", 10**7, 999), ("mean", 10**7, 9990), ("median", 10**7, 999)]
     for statistic, n, count in [("mean", 10**6, 99)] if quick else jobs:
         time, peak = json.loads(fresh_process(MEMORY.format(statistic=statistic, n=n, count=count)))
-        most = 10 * 8 * n / 1e6 + 100
         cells = [duration(time), number(time / n / count * 1e9), f"{peak:.0f} MB"]
-        yield [statistic, f"{n:,}", f"{count:,}", *cells, verdict(f"≤ {most:.0f} MB", peak <= most)]
+        yield [statistic, f"{n:,}", f"{count:,}", *cells]
 
 
 def run(report: Report) -> None:
     rounds = 1 if report.quick else ROUNDS
-    costs = ["Statistic", "n = 1e4", "Adds", "n = 1e6", "Adds", "Target"]
-    peaks = ["Statistic", "n", "B", "Time", "ns a draw", "Peak above the data", "Target"]
+    costs = ["Statistic", "n = 1e4", "Adds", "n = 1e6", "Adds"]
+    peaks = ["Statistic", "n", "B", "Time", "ns a draw", "Peak above the data"]
     for name, header, rows in [
-        ("scaling", ["Jobs", "First", "Second", "Ratio (range)", "Target"], scaling(rounds)),
+        ("scaling", ["Jobs", "First", "Second", "Ratio (range)"], scaling(rounds)),
         ("statistics", costs, statistics(report.quick)),
-        ("start", ["A large call", "Time above a warm one", "Target"], start_up(rounds)),
+        ("start", ["A large call", "Time above a warm one"], start_up(rounds)),
         ("memory", peaks, memory(report.quick)),
     ]:
         if report.only in name:

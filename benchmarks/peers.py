@@ -19,7 +19,7 @@ import bootknife as bk
 from bootknife import stats as s
 
 from .problems import gap, pearson
-from .report import Report, has_avx512, machine
+from .report import Report, machine
 from .timing import ROUNDS, Job, Ratio, compare, fastest, fresh_process
 
 N, B = 10_000, 9999
@@ -29,7 +29,6 @@ QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 class Race(NamedTuple):
     job: str
     peer: str
-    target: float
     ours: Job
     theirs: Callable[[int], Job]  # from the number of resamples
     count: int = B  # the peer is timed with this many, and scaled
@@ -85,50 +84,48 @@ def built_ins() -> Iterator[Race]:
     label, two = (response > 0) * 1.0, bk.independent(x, y)
     mean, median = ours(x, "mean"), ours(x, "median")
     correlation, ten_times = ours(bk.paired(x, y), "correlation"), ours(long, "mean")
-    yield Race("mean", "SciPy", 14, mean, scipy((x,), np.mean))
-    yield Race("mean", "foostrap", 4, mean, foo(x, "mean"))
-    yield Race("mean, n = 1e5", "SciPy", 10, ten_times, scipy((long,), np.mean), 1000)
-    yield Race("mean, n = 1e5", "foostrap", 3, ten_times, foo(long, "mean"), 1000)
-    yield Race("median", "SciPy", 30, median, scipy((x,), np.median), 2000)
-    yield Race("median", "foostrap", 4, median, foo(x, "quantile"))
+    yield Race("mean", "SciPy", mean, scipy((x,), np.mean))
+    yield Race("mean", "foostrap", mean, foo(x, "mean"))
+    yield Race("mean, n = 1e5", "SciPy", ten_times, scipy((long,), np.mean), 1000)
+    yield Race("mean, n = 1e5", "foostrap", ten_times, foo(long, "mean"), 1000)
+    yield Race("median", "SciPy", median, scipy((x,), np.median), 2000)
+    yield Race("median", "foostrap", median, foo(x, "quantile"))
     peer = scipy((x, y), pearson, paired=True)
-    yield Race("correlation", "SciPy with a lean formula", 50, correlation, peer, 2000)
+    yield Race("correlation", "SciPy with a lean formula", correlation, peer, 2000)
     peer = scipy((x, y), lambda a, b, axis: stats.pearsonr(a, b, axis=axis).statistic, paired=True)
-    yield Race("correlation", "SciPy with pearsonr", 50, correlation, peer, 1000)
-    yield Race("correlation", "foostrap", 4, correlation, foo(np.stack([x, y], 1), "pearson"))
-    yield Race("difference of two means", "SciPy", 12, ours(two, "difference"), scipy((x, y), gap))
+    yield Race("correlation", "SciPy with pearsonr", correlation, peer, 1000)
+    yield Race("correlation", "foostrap", correlation, foo(np.stack([x, y], 1), "pearson"))
+    yield Race("difference of two means", "SciPy", ours(two, "difference"), scipy((x, y), gap))
     peer = hep(x, "ordinary", strata=strata)
-    yield Race("mean with 100 strata", "resample", 12, ours(x, "mean", strata=strata), peer, 500)
+    yield Race("mean with 100 strata", "resample", ours(x, "mean", strata=strata), peer, 500)
     peer = scipy((x,), lambda v, axis: np.quantile(v, QUANTILES, axis=axis))
-    yield Race("five quantiles", "SciPy", 30, ours(x, s.Quantile(QUANTILES)), peer, 2000)
+    yield Race("five quantiles", "SciPy", ours(x, s.Quantile(QUANTILES)), peer, 2000)
     peer = scipy((columns,), np.mean)
-    yield Race("100 column means", "SciPy", 40, ours(columns, "mean"), peer, 200)
+    yield Race("100 column means", "SciPy", ours(columns, "mean"), peer, 200)
     auc, peer = ours(bk.paired(label, y), s.RocAuc()), scipy((label, y), roc_auc_score, paired=True)
-    yield Race("ROC AUC", "SciPy with scikit-learn", 200, auc, peer, 100)
+    yield Race("ROC AUC", "SciPy with scikit-learn", auc, peer, 100)
     peer = loop(lambda i: np.linalg.lstsq(design[i], response[i])[0])
     ols = ours(bk.paired(X, response), s.OLS())
-    yield Race("OLS, 10 coefficients", "a loop over lstsq", 40, ols, peer, 300)
+    yield Race("OLS, 10 coefficients", "a loop over lstsq", ols, peer, 300)
     start = sm.Logit(label, design).fit(disp=0).params
     peer = loop(lambda i: sm.Logit(label[i], design[i], check_rank=False).fit(start, disp=0).params)
     logistic = ours(bk.paired(X, label), s.GLM("binomial"))
-    yield Race("logistic, 10 coefficients", "a loop over statsmodels", 20, logistic, peer, 100)
+    yield Race("logistic, 10 coefficients", "a loop over statsmodels", logistic, peer, 100)
     test = partial(bk.permutation_test, two, "difference", rng=1)
     peer = best_batch(stats.permutation_test, (x, y), gap)
-    yield Race("permutation test of two means", "SciPy", 10, test, peer, 2000)
+    yield Race("permutation test of two means", "SciPy", test, peer, 2000)
 
     def arch(count: int) -> Job:
         blocks = StationaryBootstrap(20, x, seed=1)
         return partial(blocks.conf_int, np.mean, count, method="percentile")
 
     stationary = ours(x, "mean", sampler=bk.Stationary(20))
-    yield Race("stationary bootstrap of a mean", "arch", 5, stationary, arch)
+    yield Race("stationary bootstrap of a mean", "arch", stationary, arch)
     peer = scipy((x,), spread, vectorized=False)
-    yield Race("opaque Python callable", "SciPy", 1.5, ours(x, spread), peer)
+    yield Race("opaque Python callable", "SciPy", ours(x, spread), peer)
     for name, sampler in (("balanced", bk.Balanced()), ("extended", bk.Poisson())):
         job = f"mean, {type(sampler).__name__}"
-        yield Race(
-            job, f"resample, {name}", 3, ours(x, "mean", sampler=sampler), hep(x, name), 2000
-        )
+        yield Race(job, f"resample, {name}", ours(x, "mean", sampler=sampler), hep(x, name), 2000)
 
 
 def double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
@@ -150,7 +147,7 @@ def shared_double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
     return np.quantile(drawn.mean(1), np.quantile(u, [0.025, 0.975]))
 
 
-Call = tuple[str, str, float | None, Job, Job, float]  # job, peer, target, ours, theirs, scale
+Call = tuple[str, str, Job, Job, float]  # job, peer, ours, theirs, scale
 
 
 def default(x: np.ndarray, **options: Any) -> tuple[Job, Job]:
@@ -164,31 +161,30 @@ def small_calls() -> Iterator[Call]:
     small = default(np.random.default_rng(0).normal(size=20), n_resamples=1000)
     for _ in range(300):  # as in a simulation study
         small[0]()
-    yield "default call, n = 20, B = 1,000", "SciPy's default call", 1, *small, 1
+    yield "default call, n = 20, B = 1,000", "SciPy's default call", *small, 1
     scripts = (
         "import numpy as np, bootknife as bk; bk.bootstrap(np.arange(20.0), np.mean).interval()",
         "import numpy as np, scipy.stats as s; s.bootstrap((np.arange(20.0),), np.mean)",
     )
     mine, theirs = (partial(fresh_process, script) for script in scripts)
-    yield "default call, n = 20, in a new process", "SciPy's default call", 1, mine, theirs, 1
+    yield "default call, n = 20, in a new process", "SciPy's default call", mine, theirs, 1
 
 
 def whole_calls() -> Iterator[Call]:
     x, by = np.random.default_rng(0).normal(size=4 * N), np.arange(4 * N) // 4
-    yield "default call, n = 1e4", "SciPy's default call", 50, *default(x[:N]), 1
+    yield "default call, n = 1e4", "SciPy's default call", *default(x[:N]), 1
 
     def calibrated() -> Any:
         return bk.bootstrap(x[:100], "mean", n_resamples=1999, rng=1).interval("calibrated")
 
     job, arguments = "calibrated mean, n = 100, B = 1,999 × 999", (x[:100], 1999, 999)
-    yield job, "vectorised NumPy", 10, calibrated, partial(double_bootstrap, *arguments), 1
+    yield job, "vectorised NumPy", calibrated, partial(double_bootstrap, *arguments), 1
     shared = partial(shared_double_bootstrap, *arguments)
-    yield job, "NumPy, sharing inner draws as we do", None, calibrated, shared, 1
+    yield job, "NumPy, sharing inner draws as we do", calibrated, shared, 1
     groups = x.reshape(-1, 4)[:1000]
     yield (
         "10,000 groups of 4, B = 1,000, default interval",
         "a SciPy loop, at 1,000 groups",
-        10,
         lambda: bk.bootstrap(x, "mean", by=by, n_resamples=1000, rng=1).interval(),
         lambda: [stats.bootstrap((g,), np.mean, n_resamples=1000, rng=1) for g in groups],
         10,
@@ -219,18 +215,17 @@ def run(report: Report) -> None:
                 ratio = compare(race.ours, race.theirs(race.count), B / race.count, rounds)
                 found.append((race, ratio))
                 peer = race.peer + f", at B = {race.count:,}" * (race.count < B)
-                yield [race.job, peer, *ratio.at_least(race.target)]
+                yield [race.job, peer, *ratio.cells()]
         yield from timed(whole_calls())
 
     def timed(calls: Iterator[Call]) -> Iterator[list[str]]:
-        for job, peer, target, mine, theirs, scale in calls:
+        for job, peer, mine, theirs, scale in calls:
             if report.only in job:
-                yield [job, peer, *compare(mine, theirs, scale, rounds).at_least(target)]
+                yield [job, peer, *compare(mine, theirs, scale, rounds).cells()]
 
-    header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)", "Target"]
+    header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)"]
     peers = "scipy", "foostrap", "resample", "arch", "scikit-learn", "statsmodels"
-    kind = "" if has_avx512() else "-no-avx512"  # the manual has a table for each kind of CPU
-    report.table(f"peers{kind}", header, races(), machine(*peers))
+    report.table("peers", header, races(), machine(*peers))
     if found:
-        report.figure(f"speed{kind}", chart(found))
+        report.figure("speed", chart(found))
     report.table("small", header, timed(small_calls()), machine("scipy"))

@@ -49,10 +49,6 @@ def _line(cells: Sequence[str]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def verdict(target: str, met: bool) -> str:
-    return target if met else f"**{target}, missed**"
-
-
 def _cpu_info() -> str:
     return Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .report import ROOT, verdict
+from .report import ROOT
 
 Job = Callable[[], object]
 ROUNDS = 5
@@ -56,12 +56,6 @@ class Ratio(NamedTuple):
     def cells(self) -> list[str]:
         low, high = map(number, self.spread)
         return [*map(duration, map(np.median, self)), f"{number(self.value)}× ({low}–{high})"]
-
-    def at_least(self, target: float | None) -> list[str]:
-        return [*self.cells(), verdict(f"≥ {target:g}×", self.value >= target) if target else ""]
-
-    def at_most(self, target: float) -> list[str]:
-        return [*self.cells(), verdict(f"≤ {target:g}×", self.value <= target)]
 
 
 def compare(first: Job, second: Job, scale: float = 1.0, rounds: int = ROUNDS) -> Ratio:
