@@ -18,6 +18,7 @@ Namespace: TypeAlias = Any  # an array library's functions
 T = TypeVar("T")
 
 MASK = 0xFFFFFFFF
+_UNWEIGHTED = 1 << 23  # floats in a batch that forms no weights, unless the data itself is larger
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Loop:
     kernel: str | None = None  # the tuned kernel that `scratch` assumes
     run: int = 1  # resamples that are made from one random draw
     scratch_by_run: bool = False  # a whole run needs no more scratch than one resample
+    floats: int = 0  # if the pass can do without the weights: all its scratch for each resample
+    sweeps: bool = False  # that takes a tuned kernel, which sweeps the rows for many resamples
 
 
 class Backend:
@@ -218,6 +221,10 @@ class Backend:
     def stop_gradient(self, x: Array) -> Array:
         return x
 
+    def differentiable_as(self, value: Array, twin: Callable[[], Array]) -> Array:
+        """`value`, with the derivatives of twin(), which is computed only for their sake."""
+        return value
+
     def derivative(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
         """The derivative of fn(x + t·step) at t = 0. `step` must be small."""
         return (fn(x + step) - fn(x - step)) / 2
@@ -238,11 +245,24 @@ class Backend:
             return fn(*arrays, **options)
 
     def batch_size(self, loop: Loop) -> int:
+        if most := self.batch_without_weights(loop):
+            batches = -(-loop.count // most)
+            return min(loop.batch or -(-loop.count // batches), loop.count)
         size = min(self._fitting(loop), loop.max_batch or loop.count)
         if loop.scratch_by_run:
             size = max(size, 1) * loop.run
         size = loop.batch or size - size % loop.run or size
         return max(1, min(size, loop.count))
+
+    def batch_without_weights(self, loop: Loop) -> int:
+        """The largest batch if the pass forms no weights here, or else 0.
+
+        Such a batch costs about as much whatever its size, so there should be few.
+        """
+        return 0 if loop.sweeps else self._room(loop)
+
+    def _room(self, loop: Loop) -> int:
+        return loop.floats and max(max(_UNWEIGHTED, 16 * loop.width) // loop.floats, 1)
 
     def _fitting(self, loop: Loop) -> int:
         return self.elements // (loop.width * loop.scratch)

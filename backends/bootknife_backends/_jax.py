@@ -31,6 +31,15 @@ def _compiled(fn: Callable[..., Any]) -> Any:
     return jax.jit(call, static_argnums=1)
 
 
+@jax.custom_jvp  # type: ignore[untyped-decorator]
+def _only_derivatives(x: Array) -> Array:
+    """Zeros, so that XLA drops the work on `x` unless it is differentiated."""
+    return jnp.zeros_like(x)
+
+
+_only_derivatives.defjvp(lambda values, tangents: (_only_derivatives(*values), *tangents))
+
+
 class JaxBackend(Backend):
     def __init__(self, compiles: bool = True) -> None:
         # Arrays are made without a device, so that they follow the data's.
@@ -146,6 +155,9 @@ class JaxBackend(Backend):
     def stop_gradient(self, x: Array) -> Array:
         return lax.stop_gradient(x)
 
+    def differentiable_as(self, value: Array, twin: Callable[[], Array]) -> Array:
+        return lax.stop_gradient(value) + _only_derivatives(twin()) if self.compiles else value
+
     def derivative(self, fn: Callable[[Array], Array], x: Array, step: Array) -> Array:
         if not self.compiles:
             return super().derivative(fn, x, step)
@@ -163,9 +175,10 @@ class JaxBackend(Backend):
         return _compiled(fn)(arrays, tuple(options.items()))
 
     def batch_size(self, loop: Loop) -> int:
-        # Flat int32 indices would wrap.
         size = super().batch_size(loop)
-        return size if loop.scratch_by_run else max(1, min(size, (2**31 - 1) // loop.width))
+        if loop.scratch_by_run or self.batch_without_weights(loop):
+            return size
+        return max(1, min(size, (2**31 - 1) // loop.width))  # flat int32 indices would wrap
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         if not self.compiles:

@@ -19,9 +19,17 @@ _CALL = 100_000  # the fixed cost of one portable job, in draws
 _SCRATCH = 1 << 25  # floats that all threads may hold at once
 _REUSED = 31 << 20  # bytes: glibc returns any larger block to the system
 _PACE = 0.05  # seconds
+_SWEEP = 16  # what a draw costs, in portable draws, in the portable twin of a sweep
+_SWEPT = 512  # resamples in a batch of sweeps: few enough to share out, and to stop on Ctrl-C
 
 # Whether the innermost running loop belongs to a large job; None outside any loop.
 _large: contextvars.ContextVar[bool | None] = contextvars.ContextVar("large", default=None)
+# The threads that a loop may use inside one that has fewer batches than threads.
+_spare = contextvars.ContextVar("spare", default=1)
+
+
+def _effort(loop: Loop, count: int) -> int:
+    return count * loop.width * (_SWEEP if loop.sweeps else 1)
 
 
 @functools.cache
@@ -120,7 +128,12 @@ class NumpyBackend(Backend):
         return _kernels().EXACT.get(name) or (_kernels().ROUNDED.get(name) if large else None)
 
     def _is_large(self, loop: Loop) -> bool:
-        return bool(_large.get()) or (loop.total or loop.count) * loop.width >= LARGE
+        return bool(_large.get()) or _effort(loop, loop.total or loop.count) >= LARGE
+
+    def batch_without_weights(self, loop: Loop) -> int:
+        if loop.sweeps and self._is_large(loop) and _kernels() is not None:
+            return min(self._room(loop), _SWEPT)
+        return super().batch_without_weights(loop)
 
     def _fitting(self, loop: Loop) -> int:
         if self._is_large(loop) and _kernels() is not None:
@@ -130,9 +143,9 @@ class NumpyBackend(Backend):
             return size - size % 4 if size > 4 else size
         return super()._fitting(loop)
 
-    def _running(self, loop: Loop, job: Callable[[], Array]) -> Array:
+    def _running(self, loop: Loop, job: Callable[[], Array], spare: int = 1) -> Array:
         large, outermost = self._is_large(loop), _large.get() is None
-        self.spent += loop.count * loop.width + _CALL
+        self.spent += _effort(loop, loop.count) + _CALL
         if outermost and (large or (loop.workers or 1) > 1):
             # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
             # every batch gets fresh pages, whose faults can take longer than the arithmetic.
@@ -140,22 +153,24 @@ class NumpyBackend(Backend):
             job = functools.partial(_threads.with_single_threaded_blas, job)
         context = contextvars.copy_context()  # so that Ctrl-C cannot leave the setting behind
         context.run(_large.set, large)
+        context.run(_spare.set, spare if loop.floats else 1)
         return context.run(job)
 
     def _workers(self, loop: Loop, size: int) -> int:
         if _large.get() is not None:
-            return 1
+            return _spare.get()
         if loop.workers is not None:
             return loop.workers
         if not self._is_large(loop):
             return 1
-        return min(_threads.cores(), max(2, _SCRATCH * 8 // (size * loop.width * loop.scratch)))
+        each = 8 * loop.floats if self.batch_without_weights(loop) else loop.width * loop.scratch
+        return min(_threads.cores(), max(2, _SCRATCH * 8 // (size * each)))
 
     def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
         most = self.batch_size(loop)
-        if most == loop.count and not (loop.slow or loop.tick):
-            return self._running(loop, lambda: fn(np.arange(start, start + most)))
         workers = self._workers(loop, most)
+        if most == loop.count and not (loop.slow or loop.tick):
+            return self._running(loop, lambda: fn(np.arange(start, start + most)), workers)
         size = 1 if loop.slow and loop.batch is None else most
         lock, taken, out = threading.Lock(), 0, None
 
@@ -178,11 +193,13 @@ class NumpyBackend(Backend):
             out[first:stop] = values
             return True
 
-        self._running(loop, lambda: _threads.share(work, min(workers, -(-loop.count // size))))
+        busy = min(workers, -(-loop.count // size))
+        self._running(loop, lambda: _threads.share(work, busy), workers // busy)
         return out
 
     def sum_batches(self, fn: Callable[[Array], Array], loop: Loop) -> Array:
-        return self._running(loop, functools.partial(super().sum_batches, fn, loop))
+        workers = self._workers(loop, self.batch_size(loop))
+        return self._running(loop, functools.partial(super().sum_batches, fn, loop), workers)
 
 
 def _host() -> Backend:

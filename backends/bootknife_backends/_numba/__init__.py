@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from . import _draws, _reductions
+from . import _draws, _reductions, _tapes
 from ._lanes import WIDTH
 
 _MOST_PER_UNIT = 8
 
 _NO_COUNTS = np.empty(0, np.uint8)
+_NO_FLOATS = np.empty(0)
 _NO_INTS = np.empty((0, 0), np.int64)
 
 
@@ -78,6 +79,18 @@ def stationary_counts(key: Array, purpose: int, b: Array, units: Array, chance: 
     return counts
 
 
+def feistel(tables: Array, sides: Array, units: Array) -> Array:
+    out = np.empty(units[-1], np.int64)
+    _draws.feistel(np.ascontiguousarray(tables, np.uint32), sides, units, out)
+    return out
+
+
+def shifted(values: Array, places: Array, rows: Array, shifts: Array) -> Array:
+    out = np.empty((shifts.size, places.shape[1]), values.dtype)
+    _draws.shifted(*map(np.ascontiguousarray, (values, places, rows, shifts)), out)
+    return out
+
+
 def products(counts: Array, features: Array, bounds: Array) -> Array:
     # Fractional weights gain over BLAS only where the batch is short and the features many.
     if counts.dtype != np.uint8 and (counts.dtype != np.float64 or features.shape[0] < 5):
@@ -101,15 +114,67 @@ def crossing(counts: Array, order: Array, rank: Array, bounds: Array, levels: Ar
     return out
 
 
-def concordance(
-    counts: Array, order: Array, positive: Array, closes: Array, bounds: Array
+def _readable(values: Array, spare: int = 0) -> Array:
+    found = np.zeros(values.size + spare, np.uint8 if values.dtype == np.uint8 else np.float64)
+    found[: values.size] = values
+    return found
+
+
+def walk(
+    tape: Any,
+    units: Array,
+    factors: Array,
+    heights: Array,
+    bounds: Array,
+    anchors: Array,
+    before: Array,
+    levels: Array,
+) -> tuple[Array, ...]:
+    found, out = np.empty(levels.shape, np.int64), np.empty((3, *levels.shape))
+    rows = (
+        units.astype(np.int32, copy=False),
+        *(_NO_FLOATS if x is None else x for x in (factors, heights)),
+    )
+    arrays = _readable(tape.values), *tape[1:], *rows, bounds, anchors, before, levels
+    _tapes.walk(*map(np.ascontiguousarray, arrays), found, out)
+    return found, *out
+
+
+def _sweeps(tape: Any, groups: int) -> tuple[Array, Array]:
+    """The first resample of each sweep, and room for three values of each group and resample."""
+    b = np.arange(tape.shifts.shape[1])
+    breaks = np.append(True, np.any(np.diff(tape.shifts) != 1, axis=0))
+    firsts = np.flatnonzero((b - np.maximum.accumulate(b * breaks)) % WIDTH == 0)
+    return firsts, np.empty((3, groups, b.size + WIDTH))
+
+
+def curve(
+    tape: Any, factors: Array, closes: Array, positive: Array, bounds: Array, precision: bool
 ) -> Array:
-    if counts.dtype != np.uint8:
-        return None
-    out = np.empty((3, counts.shape[0], bounds.size - 1))
-    counts = np.ascontiguousarray(counts)
-    _reductions.concordance(counts, order.view(np.uint32), positive, closes, bounds, out)
-    return out
+    firsts, out = _sweeps(tape, bounds.size - 1)
+    rows = factors * positive, factors * ~positive, closes, bounds
+    _tapes.curve(_readable(tape.values, WIDTH), *tape[1:], firsts, *rows, precision, out)
+    return out[..., :-WIDTH].swapaxes(1, 2)
+
+
+def rank_products(x: Any, y: Any, link: Array, bounds: Array) -> Array:
+    """`x` and `y` are the tape, the weights and the ends of ties, in each column's order."""
+    tape, longest = x[0], int(np.diff(bounds).max())
+    firsts, out = _sweeps(tape, bounds.size - 1)
+    rows = [np.stack(pair) for pair in zip(*((*v[0][1:3], *v[1:]) for v in (x, y)), strict=True)]
+    # Midranks of counts are halves, which float32 holds exactly, in half the cache.
+    halves = tape.values.dtype == np.uint8 and longest < 1 << 21 and np.all(x[1] == 1)
+    ranks = np.empty(longest * WIDTH, np.float32 if halves else np.float64)
+    values = _readable(tape.values, WIDTH)
+    _tapes.rank_products(values, tape.shifts, firsts, *rows, link, bounds, ranks, out)
+    return out[..., :-WIDTH].swapaxes(1, 2)
+
+
+def solve(sums: Array, floor: Array) -> Array:
+    """(batch, groups, sums) give (batch, groups, p), or None if any is doubtful."""
+    out = np.empty((sums.shape[0] * sums.shape[1], floor.shape[1]))
+    _reductions.solve(np.ascontiguousarray(sums).reshape(len(out), -1), floor, out)
+    return None if np.isnan(out).any() else out.reshape(*sums.shape[:2], -1)
 
 
 def likelihood_terms(family: str, eta: Array, y: Array, weights: Array) -> Array:
@@ -132,6 +197,8 @@ EXACT = _by_name(
     poisson_counts,
     subset,
     stationary_counts,
+    feistel,
+    shifted,
     crossing,
-)
-ROUNDED = _by_name(products, concordance, likelihood_terms)
+) | {"whole_walk": walk, "whole_curve": curve}
+ROUNDED = _by_name(products, walk, curve, rank_products, solve, likelihood_terms)

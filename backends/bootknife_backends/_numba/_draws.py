@@ -250,3 +250,38 @@ def stationary(key: Array, b: Array, units: Array, chance: int, counts: Array) -
                     turn = (U(turns[block]) * size) >> HALF
                     block += 1
                 row[min(j + turn, j + turn - size)] += 1
+
+
+@inline
+def _turned(x: int, by: int, size: int) -> Array:
+    return min(U(x + by), U(x + by - size))
+
+
+@kernel
+def feistel(tables: Array, sides: Array, units: Array, out: Array) -> None:
+    """`tables` is (strata, rounds, side), and `sides` each stratum's rows and columns."""
+    for s in range(units.size - 1):
+        n, high, wide = U(units[s + 1] - units[s]), U(sides[s, 0]), U(sides[s, 1])
+        turns, found = tables[s], np.empty(high * wide, U32)
+        for r in range(high):
+            for c in range(wide):
+                row, column = r, c
+                for i in (0, 2, 4):
+                    row = _turned(row, turns[i, column], high)
+                    column = _turned(column, turns[i + 1, row], wide)
+                found[r * wide + c] = row * wide + column
+        for i in range(n):
+            at = found[i]
+            while at >= n:
+                at = found[at]
+            out[U(units[s]) + i] = units[s] + at
+
+
+@kernel
+def shifted(values: Array, places: Array, rows: Array, shifts: Array, out: Array) -> None:
+    n = places.shape[1]
+    for first in range(0, n, CHUNK):  # the next shift reads the same cache lines
+        for r in range(shifts.size):
+            row, shift = U(rows[r]), shifts[r]
+            for i in range(U(first), U(min(first + CHUNK, n))):
+                out[U(r), i] = values[U(places[row, i] + shift)]

@@ -17,19 +17,19 @@ _OPTIONS = {
 }
 
 
-def uncached(fn: Callable[..., Any]) -> Any:
+def uncached(fn: Callable[..., Any], **options: Any) -> Any:
     """For a function that kernels call. It is cached as a part of each."""
-    return numba.njit(**_OPTIONS)(fn)
+    return numba.njit(**_OPTIONS, **options)(fn)
 
 
 class Kernel:
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn = fn
+    def __init__(self, fn: Callable[..., Any], **options: Any) -> None:
+        self.fn, self.options = fn, options
         self.ready: set[tuple[Any, ...]] = set()  # the kinds of arguments that have run
         try:
-            self.compiled = numba.njit(cache=True, **_OPTIONS)(fn)
+            self.compiled = uncached(fn, cache=True, **options)
         except (RuntimeError, OSError):  # no directory can be written
-            self.compiled = uncached(fn)
+            self.compiled = uncached(fn, **options)
 
     def __call__(self, *arguments: Any) -> None:
         kinds = tuple(
@@ -45,8 +45,8 @@ class Kernel:
             self.compiled.compile(types)
         except Exception:  # the cache is damaged, or its disk is full
             with contextlib.suppress(Exception):
-                numba.njit(cache=True, **_OPTIONS)(self.fn).recompile()  # empties it
-            self.compiled = uncached(self.fn)
+                uncached(self.fn, cache=True, **self.options).recompile()  # empties it
+            self.compiled = uncached(self.fn, **self.options)
             self.compiled.compile(types)
 
 
@@ -54,5 +54,10 @@ def kernel(fn: Callable[..., Any]) -> Any:
     return Kernel(fn)
 
 
+def borrowing_kernel(fn: Callable[..., Any]) -> Any:
+    """One that makes no array, and so counts no references: that is slow for tuples of arrays."""
+    return Kernel(fn, _nrt=False)
+
+
 def inline(fn: Callable[..., Any]) -> Any:
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(fn)
+    return uncached(fn, forceinline=True, no_cpython_wrapper=True, _nrt=False)

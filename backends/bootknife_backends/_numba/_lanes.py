@@ -34,13 +34,13 @@ def _numbers(kind: Any, values: Any) -> Any:
     return ir.Constant(ir.VectorType(kind, len(values)), list(values))
 
 
-def _repeated(code: Any, x: Any, count: int) -> Any:
+def repeated(code: Any, x: Any, count: int) -> Any:
     one = code.insert_element(ir.Constant(ir.VectorType(x.type, 1), None), x, _I32(0))
     return code.shuffle_vector(one, one, _numbers(_I32, [0] * count))
 
 
 def _words(code: Any, x: Any) -> Any:
-    return x if x.type == _WORDS else _repeated(code, code.trunc(x, _I32), WIDTH)
+    return x if x.type == _WORDS else repeated(code, code.trunc(x, _I32), WIDTH)
 
 
 def _operation(fn: Any, emit: Callable[..., Any]) -> Any:
@@ -122,7 +122,7 @@ def _philox(code: Any, args: Any) -> list[Any]:
     """The four words of each counter, each times the span, in 64-bit lanes."""
 
     def same(x: Any) -> Any:
-        return _repeated(code, _I64(x) if isinstance(x, int) else x, _COUNTERS)
+        return repeated(code, _I64(x) if isinstance(x, int) else x, _COUNTERS)
 
     def times(x: Any, multiplier: Any) -> Any:
         return code.mul(code.and_(x, same(0xFFFFFFFF)), same(multiplier))

@@ -97,25 +97,33 @@ def crossing(
 
 
 @kernel
-def concordance(
-    counts: Array, order: Array, positive: Array, closes: Array, bounds: Array, out: Array
-) -> None:
-    """Twice the weight of pairs whose positive outranks their negative, and both classes'.
+def solve(sums: Array, floor: Array, out: Array) -> None:
+    """Normal equations by Cholesky's method, from scores and then the matrix's upper triangle.
 
-    `positive` and `closes` (1 at the end of a run of ties) are in sorted order.
+    A system that may be near to singular gives NaN.
     """
-    for r in range(counts.shape[0]):
-        row = counts[r]
-        for g in range(bounds.size - 1):
-            twice = pos = neg = pos_before = neg_before = 0
-            for i in range(U(bounds[g]), U(bounds[g + 1])):
-                w = np.int64(row[order[i]])
-                pos += w * positive[i]
-                neg += w - w * positive[i]
-                if closes[i]:
-                    twice += (pos - pos_before) * (neg + neg_before)
-                    pos_before, neg_before = pos, neg
-            out[0, r, g], out[1, r, g], out[2, r, g] = twice, pos, neg
+    p = out.shape[1]
+    factor, x = np.empty((p, p)), np.empty(p)
+    for r in range(sums.shape[0]):
+        at, volume = p, 1.0  # the determinant, scaled to a diagonal of ones
+        for i in range(p):
+            pivot, score = sums[r, at], sums[r, i]
+            for k in range(i):
+                pivot, score = pivot - factor[i, k] ** 2, score - factor[i, k] * x[k]
+            usable = pivot > 0 and sums[r, at] > floor[r % floor.shape[0], i]
+            volume, inverse = volume * pivot / sums[r, at] * usable, 1 / np.sqrt(pivot)
+            factor[i, i], x[i] = inverse, score * inverse
+            for j in range(i + 1, p):
+                entry = sums[r, at + j - i]
+                for k in range(i):
+                    entry -= factor[j, k] * factor[i, k]
+                factor[j, i] = entry * inverse
+            at += p - i
+        for i in range(p - 1, -1, -1):
+            for j in range(i + 1, p):
+                x[i] -= factor[j, i] * x[j]
+            x[i] *= factor[i, i]
+            out[r, i] = x[i] if volume > 1e-5 else np.nan
 
 
 @kernel
