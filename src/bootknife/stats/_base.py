@@ -274,7 +274,7 @@ def one_array(statistic: Statistic, part: Part) -> Array:
             f"statistic {statistic} takes one array, but data pairs {len(part.arrays)}. "
             f"Stack them as columns, or compare two with Difference({statistic})."
         )
-    return flat(part.be, part.be.floats(part.arrays[0]), 1).T
+    return part.be.contiguous(flat(part.be, part.be.floats(part.arrays[0]), 1).T)
 
 
 def two_columns(statistic: Statistic, part: Part, what: str = "x, y") -> tuple[Array, Array]:

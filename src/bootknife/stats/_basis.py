@@ -63,6 +63,7 @@ class Basis:
         self.be, self.rows, self.weights = be, rows, part.observed_weights()[None, :]
         self.total = rows.sum(self.weights, 1)[0, :]
         self.p = p = X.shape[0] + intercept
+        X = be.contiguous(X)
         eye = xp.eye(p, dtype=be.float, device=be.device)
         change, shift = xp.broadcast_to(eye, (rows.count, p, p)), be.full((rows.count, p), 0.0)
         if intercept:
@@ -122,7 +123,9 @@ class Basis:
         """q_i·q_j for all `pairs`, after any rows given. None if they would be far too many."""
         if self.p > 12 and self.p**2 * self.rows.total > 2 * _PAIR_FLOATS:
             return None
-        blocks = (self.q[i : i + 1, :] * self.q[i:, :] for i in range(self.p))
+        step = max(_PAIR_FLOATS // 4 // self.rows.total, 1)  # keeps the temporaries small
+        spans = ((i, j) for i in range(self.p) for j in range(i, self.p, step))
+        blocks = (self.q[i : i + 1, :] * self.q[j : min(j + step, self.p), :] for i, j in spans)
         count = sum(x.shape[0] for x in first) + self.p * (self.p + 1) // 2
         return self.be.concat_rows(itertools.chain(first, blocks), count)
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from bootknife_backends import Array
+from bootknife_backends import HOST, Array
 
 from ..arrays._segments import magnitude
 from ..design._sample import Part
+
+_CACHED = 1 << 16  # floats that a CPU takes at a time
 
 
 class Centring(NamedTuple):
@@ -29,7 +31,10 @@ def robust_centre(part: Part, columns: Array) -> tuple[Array, Array]:
     last digits are 0, so sums of whole numbers are exact, and a resample of zeros has mean 0.
     """
     be, xp, rows, share = part.be, part.be.xp, part.rows, None
-    columns = be.stop_gradient(columns)
+    columns, count = be.stop_gradient(columns), columns.shape[0]
+    if be == HOST and count > (step := max(_CACHED // rows.total, 1)):
+        each = [robust_centre(part, columns[j : j + step, :]) for j in range(0, count, step)]
+        return xp.concat([x[0] for x in each], axis=1), xp.concat([x[1] for x in each], axis=1)
     if part.weights is not None or part.design.tally is not None:
         weights = be.stop_gradient(part.observed_weights())
         total = rows.spread(rows.sum(weights))

@@ -27,7 +27,7 @@ def uncentred(be: Backend, offset: Array, centre: Array) -> Array:
     """centre + offset, without the rounding that is all that is left of a mean of zeros."""
     found = centre + offset
     residue = be.xp.abs(found) <= 64 * be.eps * be.xp.abs(centre)
-    return be.xp.where(residue, found - be.stop_gradient(found), found)
+    return be.differentiable_as(be.xp.where(residue, 0.0, found), lambda: found)
 
 
 class Formula(NamedTuple):
