@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from bootknife_backends import Array
+from bootknife_backends import Array, Loop
 
 from ..arrays._segments import Segments
 from ..design._design import Design
+from ._tape import Tape
 
 
 class Draws:
@@ -39,6 +40,7 @@ class Draws:
     origins: Array | None = None  # the rows that new data was made from, if not each one's own
     numbers: Array = None  # which resamples these are
     inflation: Array | None = None  # (..., groups): the sample's size over the resample's
+    implicit = False  # `sums` and `tape` cost far less than `weights`, which may not fit in memory
 
     def __init__(
         self,
@@ -104,6 +106,14 @@ class Draws:
         ends = self.be.cumsum(self.weights, 1)[:, 1:]
         return self.be.cumsum(self.be.count(ends, self.slots.total + 1), 1)[:, 1:-1]
 
+    def tape(self) -> Tape:
+        """The weights, laid out so that each unit's can be read alone."""
+        return Tape.of(self.be, self.weights)
+
+    def some(self, rows: Array) -> Draws:
+        """Consecutive rows of this batch. Only `implicit` draws need it."""
+        raise NotImplementedError
+
     def totals(self) -> Array:
         """The weight of each group, broadcastable to (batch, groups)."""
         be = self.be
@@ -126,3 +136,11 @@ class Draws:
 
 
 DrawsFunction = Callable[[Sequence[Draws]], Array]  # it gets one batch for each independent sample
+
+
+def in_pieces(draws: Sequence[Draws], fn: DrawsFunction, rows: int, scratch: int) -> Array:
+    """fn(draws), for a function that takes `scratch` floats for each row of each resample."""
+    if not any(batch.implicit for batch in draws):
+        return fn(draws)
+    loop = Loop(draws[0].size, rows, scratch)
+    return draws[0].be.map_batches(lambda j: fn([batch.some(j) for batch in draws]), loop)

@@ -34,6 +34,7 @@ class Use(enum.IntEnum):
     NOISE = 7
     REJECTION = 8
     WINDOW = 9
+    SHUFFLE = 10
 
 
 class Key:
@@ -48,6 +49,10 @@ class Key:
 
     def for_sample(self, sample: int) -> Key:
         return self if sample == self.sample else Key(self.be, self.words, sample)
+
+    def for_band(self, band: int) -> Key:
+        """For one band of a rotated sample's strata. It counts as a sample beyond any real one."""
+        return Key(self.be, self.words, self.sample + ((band + 1) << 16))
 
     def fold(self, number: Array, use: int = 0) -> Key:
         """A new key, independent of this one, for an integer array of one element."""

@@ -41,6 +41,39 @@ def scramble(be: Backend, x: Array, key: Array) -> Array:
     return be.wrap((h ^ (h >> 15)) * be.constant(0x846CA68B))
 
 
+def feistel(key: Key, strata: Segments) -> Array:
+    """One keyed order of the units of each large stratum, without a sort.
+
+    The places are laid out as a nearly square grid. Six times, each column or each row is turned
+    by a random amount of its own. A place that lands in the grid's spare cells is moved again
+    (Black and Rogaway, 2002).
+    """
+    be, xp = key.be, key.be.xp
+    high = np.ceil(np.sqrt(strata.sizes)).astype(np.int64)
+    sides, side = np.stack([high, -(-strata.sizes // high)], axis=1), int(high.max())
+    words = key.grid(be.arange(strata.count), 6 * side, Use.SHUFFLE)
+    spans = be.asarray(np.tile(sides, 3)[..., None], be.word)
+    tables = be.ints(be.mulhi(xp.reshape(words, (-1, 6, side)), spans))
+    if tuned := be.kernel("feistel"):
+        return tuned(tables, sides, strata.bounds)
+    grid = Segments(be, sides.prod(axis=1))
+    sizes = [grid.spread(be.asarray(sides[:, i], be.index)) for i in (0, 1)]
+    n, first, here = grid.spread(strata.lengths()), grid.spread(grid.starts()), grid.ranks()
+    table, cell = grid.spread(be.arange(strata.count) * side), [here // sizes[1], here % sizes[1]]
+    for i in range(6):
+        turned = cell[i % 2] + be.take(xp.reshape(tables[:, i, :], (-1,)), table + cell[1 - i % 2])
+        cell[i % 2] = turned - sizes[i % 2] * be.ints(turned >= sizes[i % 2])
+    landed = cell[0] * sizes[1] + cell[1]
+    found = be.iterate(
+        lambda _, at: xp.where(at < n, at, be.take(landed, first + at)),
+        xp.where(here < n, landed, 0),
+        lambda at: at >= n,
+        side,
+    )
+    found = be.take(found, strata.spread(grid.starts()) + strata.ranks())
+    return found + strata.spread(strata.starts())
+
+
 def omissions(key: Key, b: Array, strata: Segments) -> Array:
     """The position that resample b omits from each stratum: (batch, strata).
 

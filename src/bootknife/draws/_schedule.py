@@ -25,6 +25,10 @@ class Schedule:
         It may not be safe in threads, or holds the GIL.
     kernel : str, optional
         The tuned kernel that `scratch` assumes.
+    floats : int
+        If it needs no weights from draws that are `implicit`: all its scratch for each resample.
+    sweeps : bool
+        It does without the weights only where a tuned kernel can sweep the draws' tape.
 
     Examples
     --------
@@ -39,6 +43,8 @@ class Schedule:
     slow: bool = False
     serial: bool = False
     kernel: str | None = None
+    floats: int = 0
+    sweeps: bool = False
 
     def __or__(self, other: Schedule) -> Schedule:
         """For a pass that does the work of both."""
@@ -48,10 +54,12 @@ class Schedule:
             self.sums_only and other.sums_only,
             self.slow or other.slow,
             self.serial or other.serial,
+            floats=self.floats + other.floats if self.floats and other.floats else 0,
+            sweeps=self.sweeps or other.sweeps,
         )
 
 
 def products_of(features: int, design: Design, scratch: int = 1) -> Schedule:
     """For sums of so many features, with `scratch` floats for each sum."""
     floats = scratch * features * design.groups.count
-    return Schedule(1 + floats // design.n, min(4 * features, 64), sums_only=True)
+    return Schedule(1 + floats // design.n, min(4 * features, 64), True, floats=4 + floats)

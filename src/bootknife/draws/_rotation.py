@@ -1,0 +1,226 @@
+"""Many resamples from one draw, by moving its weights round a ring of shuffled units.
+
+With m = ⌊n/16⌋ for the smallest stratum, resample r·m + t gives the unit at place i of a stratum
+the weight that base r drew for place (i + t) mod n. Stored results rely on this rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+from bootknife_backends import Array, Loop
+
+from ..arrays._segments import Segments
+from ..design._design import Design
+from ._batch import Draws
+from ._correlation import Blocks, Correlator
+from ._key import Key
+from ._permutations import feistel
+from ._piecewise import Numbered, Piecewise
+from ._tape import Tape, compact, shifted
+
+SHARE = 16  # a base serves n/16 resamples. More would raise the Monte Carlo error.
+_KEPT = 1 << 23  # up to so many weights, all bases are drawn once and kept
+
+
+class Pin(NamedTuple):
+    """For an exact test: the observed weights are one of the resamples, which is not given out."""
+
+    number: Array  # (1,)
+    weights: Array  # (units,)
+
+
+class Ring:
+    """Large strata of like size, and what all batches of their `total` resamples share.
+
+    Its arrays are made on first use, in a loop that knows whether the tuned kernels pay.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        key: Key,
+        total: int,
+        draw: Callable[[Array], Draws],
+        slots: Segments | None,
+        pin: Pin | None,
+    ) -> None:
+        self.design, self.be, self.key, self.draw = design, design.be, key, draw
+        self.slots, self.pin, strata = slots, pin, design.strata
+        self.run = max(int(strata.sizes.min()) // SHARE, 1)
+        self.runs = -(-(total + (pin is not None)) // self.run)
+        shifts = min(self.run, total + (pin is not None))
+        self.blocks = Blocks.of(shifts, strata.longest, self.runs)
+        self.span = self.blocks.width + self.blocks.hop  # of one stratum's track
+        self.kept = None
+        if self.runs <= max(_KEPT // (strata.count * self.span), 2):
+            self.kept = _Bases(self, self.be.arange(self.runs))
+        if self.be.compiles:  # a traced value must not be cached from inside a loop
+            _ = self.listed, self.places, self.kept and self.kept.tracks
+            _ = self.kept and self.ordered and self.kept.places
+
+    @property
+    def ordered(self) -> bool:
+        """Whether the bases list their units in the order of drawing."""
+        return self.slots is not None and self.pin is None
+
+    @cached_property
+    def listed(self) -> Array:
+        """The unit at each place, from `shifts` places before the first: (strata, places)."""
+        order = feistel(self.key, self.design.strata)
+        return self.unrolled(order, -self.blocks.shifts, self.blocks.width)
+
+    @property
+    def units(self) -> Array:
+        return self.listed[:, self.blocks.shifts :]
+
+    def by_place(self) -> Array:
+        """The unit at each place, one stratum after the other."""
+        be, strata = self.be, self.design.strata
+        if strata.count == 1:
+            return self.units[0, : strata.total]
+        at = strata.owner() * self.listed.shape[1] + self.blocks.shifts + strata.ranks()
+        return be.take(be.xp.reshape(self.listed, (-1,)), at)
+
+    @cached_property
+    def places(self) -> Array:
+        """Each unit's, on the tracks of one base."""
+        strata, found = self.design.strata, self.be.invert(self.by_place())
+        if strata.count == 1:
+            return found
+        return found + strata.spread(self.be.arange(strata.count) * self.span - strata.starts())
+
+    def unrolled(self, x: Array, start: int, stop: int) -> Array:
+        """Places `start` to `stop` round each stratum: (..., units) gives (..., strata, places)."""
+        be, xp, strata, n = self.be, self.be.xp, self.design.strata, self.design.strata.longest
+        if strata.equal and stop <= 2 * n:
+            x = xp.reshape(x, (*x.shape[:-1], strata.count, n))
+            return xp.concat([x[..., n + start :], x, x[..., : stop - n]], axis=-1)
+        at = (be.arange(stop - start) + start) % strata.lengths()[:, None]
+        return be.take(x, strata.starts()[:, None] + at, x.ndim - 1)
+
+
+class _Bases:
+    """The draws that are rotated, for consecutive runs."""
+
+    def __init__(self, ring: Ring, runs: Array) -> None:
+        self.ring, self.runs = ring, runs
+        self.draws = Piecewise(ring.design, ring.draw, runs, ring.slots)
+
+    @cached_property
+    def tracks(self) -> tuple[Array, Array]:
+        """The (runs, strata, span) weights, and each stratum's total."""
+        ring, be, strata = self.ring, self.ring.be, self.ring.design.strata
+        weights = compact(be, self.draws.count())
+        if ring.pin is not None:
+            back = (strata.ranks() - ring.pin.number % ring.run) % strata.spread(strata.lengths())
+            unit = be.take(ring.by_place(), strata.spread(strata.starts()) + back)
+            observed = be.xp.astype(be.take(ring.pin.weights, unit), weights.dtype)
+            pinned = self.runs == ring.pin.number // ring.run
+            weights = be.xp.where(pinned[:, None], observed, weights)
+        return ring.unrolled(weights, 0, ring.span), strata.sum(be.floats(weights), 1)
+
+    @cached_property
+    def places(self) -> Array:
+        """(runs, slots): where in `Ring.listed` each draw is, before any shift."""
+        ring, strata = self.ring, self.ring.design.strata
+        first = ring.be.arange(strata.count) * ring.listed.shape[1] + ring.blocks.shifts
+        return self.draws.enumerate() + strata.spread(first - strata.starts())
+
+
+class Rotations(Numbered):
+    """The resamples `b` of a ring."""
+
+    def __init__(self, ring: Ring, b: Array) -> None:
+        super().__init__(ring.design, b, ring.slots)
+        be, self.ring = self.be, ring
+        b = b if ring.pin is None else b + be.ints(b >= ring.pin.number)
+        # The runs that so many resamples can touch, wherever they begin.
+        count = min(-(-(b.shape[0] - (ring.pin is None)) // ring.run) + 1, ring.runs)
+        self.runs = be.xp.clip(b[:1] // ring.run, max=ring.runs - count) + be.arange(count)
+        self.bases = ring.kept or _Bases(ring, self.runs)
+        self.base, self.shift = b // ring.run - self.bases.runs[:1], b % ring.run
+        self._correlator: Correlator | None = None
+
+    def some(self, rows: Array) -> Draws:
+        return Rotations(self.ring, self.be.take(self.b, rows))
+
+    @property
+    def omitted(self) -> Array | None:  # type: ignore[override]
+        be, ring, strata = self.be, self.ring, self.design.strata
+        if (drawn := self.bases.draws.omitted) is None:
+            return None
+        first = be.arange(strata.count) * ring.listed.shape[1] + ring.blocks.shifts
+        at = first + be.take(drawn, self.base) - self.shift[:, None]
+        return be.take(be.xp.reshape(ring.listed, (-1,)), at) - strata.starts()
+
+    def _on_tape(self) -> tuple[Array, Array]:
+        """The weights of all bases, and where each resample begins in them."""
+        shifts = self.base * (self.design.strata.count * self.ring.span) + self.shift
+        return self.be.xp.reshape(self.bases.tracks[0], (-1,)), shifts
+
+    def tape(self) -> Tape:
+        (values, shifts), places = self._on_tape(), self.ring.places
+        return Tape(values, places, self.be.xp.zeros_like(places), shifts[None, :])
+
+    def count(self) -> Array:
+        values, shifts = self._on_tape()
+        return shifted(self.be, values, self.ring.places[None, :], shifts)
+
+    def enumerate(self) -> Array:
+        if not self.ring.ordered:
+            return super().enumerate()
+        units = self.be.xp.reshape(self.ring.listed, (-1,))
+        return shifted(self.be, units, self.bases.places, -self.shift, self.base)
+
+    def _transformed(self) -> tuple[Correlator, Array]:
+        """The batch's bases, and each resample's position among all their shifts."""
+        be, blocks, rows = self.be, self.ring.blocks, self.runs - self.bases.runs[:1]
+        if self._correlator is None:
+            tracks = (be.take(x, rows) for x in self.bases.tracks)
+            self._correlator = Correlator(self.design.strata, blocks, *tracks)
+        return self._correlator, (self.base - rows[:1]) * blocks.shifts + self.shift
+
+    def _by_feature(self, fn: Callable[[Array], Array], features: Array) -> Array:
+        """fn(features), a few at a time."""
+        be, blocks = self.be, self.ring.blocks
+        width = self.design.strata.count * (blocks.width + self.runs.shape[0] * blocks.length)
+        loop = Loop(features.shape[0], width, 3)
+        if be.batch_size(loop) == loop.count:
+            return fn(features)
+        return be.map_batches(lambda j: fn(be.take(features, j)), loop)
+
+    def sums(self, features: Array) -> Array:
+        if not self.implicit:
+            return super().sums(features)
+        be, xp, units = self.be, self.be.xp, self.ring.units
+        correlator, wanted = self._transformed()
+
+        def some(f: Array) -> Array:
+            found = xp.permute_dims(correlator.sums(be.take(f, units, 1)), (0, 2, 1, 3))
+            found = self.design.nesting.sum(xp.reshape(found, (*found.shape[:2], -1)), 1)
+            return be.take(found, wanted, 2)
+
+        return xp.permute_dims(self._by_feature(some, be.floats(features)), (2, 1, 0))
+
+    def unit_totals(self, values: Array) -> Array:
+        if not self.implicit:
+            return super().unit_totals(values)
+        be, xp, ring, strata = self.be, self.be.xp, self.ring, self.design.strata
+        correlator, wanted = self._transformed()
+        row = be.arange(self.runs.shape[0] * ring.blocks.shifts) - wanted[:1]
+        inside = (row >= 0) & (row < self.size)
+        places = ring.places - strata.spread(be.arange(strata.count) * ring.blocks.hop)
+
+        def some(v: Array) -> Array:
+            v = xp.where(inside, be.take(v, xp.where(inside, row, 0), 2), 0.0)
+            v = xp.broadcast_to(
+                self.design.nesting.spread(v, 1), (v.shape[0], strata.count, v.shape[2])
+            )
+            v = xp.reshape(v, (*v.shape[:2], -1, ring.blocks.shifts))
+            found = correlator.transposed(xp.permute_dims(v, (0, 2, 1, 3)))
+            return be.take(xp.reshape(found, (v.shape[0], -1)), places, 1)
+
+        return self._by_feature(some, xp.permute_dims(values, (2, 1, 0)))
