@@ -12,11 +12,14 @@ from bootknife_backends import Array, Backend
 
 from ..arrays._types import Data, Function
 from ..design._sample import Part, Sample
-from ..draws._batch import Draws
+from ..draws._batch import Draws, in_pieces
 from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, one_array, only_part
 from ._left_out import MovedRanking
 from ._ranking import Ranking, row_totals
+from ._walk import Walker
+
+_INSET = 32  # rows
 
 
 def _common_step(part: Part) -> Array:
@@ -53,6 +56,7 @@ class _OrderEstimator(Estimator):
     smooth = False
     has_gradient = True
     outputs: tuple[int, ...] = ()
+    adds_rows = False  # its value is more than a function of the rows at which walks end
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:
         part = only_part(statistic, sample)
@@ -75,6 +79,10 @@ class _OrderEstimator(Estimator):
     def value(self, column: Ranking, weights: Array, total: Array) -> Array:
         raise NotImplementedError
 
+    def walked(self, walker: Walker, total: Array) -> Array:
+        """As `value`, without the weights."""
+        raise NotImplementedError
+
     def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
         raise NotImplementedError
 
@@ -86,8 +94,26 @@ class _OrderEstimator(Estimator):
         total = row_totals(self.part, draws, weights)[..., None]
         return self.be.xp.stack([fn(column, weights, total) for column in self.rankings], axis=-1)
 
+    def _implicit(self, draws: Draws) -> Array:
+        be, part = self.be, self.part
+        walkers = [Walker(part, column, draws) for column in self.rankings]
+        if part.weights is None and not part.clustered:
+            total = be.xp.broadcast_to(draws.totals(), (draws.size, part.rows.count))[..., None]
+        else:
+            total = walkers[0].sums(be.full((1, part.rows.total), 1.0))
+        found = be.xp.stack([self.walked(walker, total) for walker in walkers], axis=-1)
+        if part.weights is None and not self.adds_rows:
+            return found
+        return be.differentiable_as(  # a walk has no derivatives
+            found,
+            lambda: in_pieces([draws], lambda d: self._each(self.value, d[0]), part.rows.total, 8),
+        )
+
+    def _floats(self, levels: int) -> int:
+        return (12 + len(self.rankings)) * levels * self.part.rows.count
+
     def values(self, draws: Sequence[Draws]) -> Array:
-        found = self._each(self.value, draws[0])
+        found = self._implicit(draws[0]) if draws[0].implicit else self._each(self.value, draws[0])
         shape = (*found.shape[:2], *self.outputs, *self.part.arrays[0].shape[1:])
         return self.be.xp.reshape(found, shape)
 
@@ -109,9 +135,8 @@ class _QuantileEstimator(_OrderEstimator):
         super().__init__(statistic, sample)
         self.host_q, self.outputs = np.atleast_1d(q), np.shape(q)
         self.q = self.be.asarray(self.host_q, self.be.float)
-        self.schedule = Schedule(
-            1 if self.part.weights is None and self.part.rows.count == 1 else 8
-        )
+        scratch = 1 if self.part.weights is None and self.part.rows.count == 1 else 8
+        self.schedule = Schedule(scratch, floats=self._floats(2 * self.host_q.size))
         if self.outputs and (self.names or self.part.arrays[0].ndim == 1):
             columns = [f" {name}" for name in self.names] if self.names else [""]
             self.names = tuple(f"q={level:g}{column}" for level in q for column in columns)
@@ -147,6 +172,14 @@ class _QuantileEstimator(_OrderEstimator):
 
     def value(self, column: Ranking, weights: Array, total: Array) -> Array:
         return self._at(column, weights, total, self.q)
+
+    def walked(self, walker: Walker, total: Array) -> Array:
+        be, anchors = self.be, walker.anchors(self.host_q)
+        before, twice = walker.sums(walker.below(anchors)), be.arange(2 * self.host_q.size) // 2
+        start = be.take(anchors, twice, 1), be.take(before, twice, 2)
+        return self._window(
+            walker.column, lambda levels: walker.walk(*start, levels, total)[:3], total, self.q, 0.0
+        )
 
     def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
         """(q − [x below the quantile]) over the density, taken across Woodruff's interval."""
@@ -216,9 +249,11 @@ class Median(Statistic):
 class _TrimmedEstimator(_OrderEstimator):
     """Trimming is clipping, less the clipped weight at the two edges."""
 
+    adds_rows = True
+
     def __init__(self, statistic: TrimmedMean, sample: Sample) -> None:
         super().__init__(statistic, sample)
-        self.proportion = statistic.proportion
+        self.proportion, self.schedule = statistic.proportion, Schedule(floats=self._floats(3))
 
     def _cut(self, total: Array) -> tuple[Array, Array]:
         """The weight to cut from each end, and the levels of the two edges."""
@@ -256,6 +291,20 @@ class _TrimmedEstimator(_OrderEstimator):
     def value(self, column: Ranking, weights: Array, total: Array) -> Array:
         low, _, mean, _ = self._clipped(column, weights, total)
         return (low + mean)[..., None]
+
+    def walked(self, walker: Walker, total: Array) -> Array:
+        be, xp, rows, column = self.be, self.be.xp, self.part.rows, walker.column
+        # The anchors lie a little inside the edges, so that a far value is seldom subtracted.
+        share = min(self.proportion + _INSET / rows.longest, 0.5)
+        anchors = walker.anchors(np.array([share, 1 - share]))
+        origin, below = be.take(column.sorted, anchors[:, 0]), walker.below(anchors)
+        middle = xp.where(below[1:, :] & ~below[:1, :], column.x - rows.spread(origin), 0.0)
+        sums = walker.sums(xp.concat([be.floats(below), middle]))
+        (cut, levels), heights = self._cut(total), column.sorted - rows.spread(origin)
+        at, before, _, moment = walker.walk(anchors, sums[..., :2], levels, total, heights)
+        upto = moment + (xp.concat([cut, total - cut], axis=-1) - before) * be.take(heights, at)
+        inside = sums[..., 2:] + (upto[..., 1:] - upto[..., :1])
+        return origin[:, None] + inside / (total - 2 * cut)
 
     def slopes(self, column: Ranking, weights: Array, total: Array) -> Array:
         be, rows = self.be, self.part.rows
