@@ -8,11 +8,10 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import whole_number
 from ..design._sample import Sample
 from ..draws._batch import Draws
-from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, only_part, two_columns
 from ._formula import Formula, Moments
 from ._moments import CONSTANT_REMEDY, bessel, central_variance, positive
-from ._ranking import TiedRanking
+from ._ranking import TiedRanking, sweeps_of
 from ._sums import SumStatistic
 
 
@@ -87,13 +86,13 @@ class Correlation(SumStatistic):
 
 class _SpearmanEstimator(Estimator):
     has_gradient = True
-    schedule = Schedule(24)
     remedy = CONSTANT_REMEDY
 
     def __init__(self, statistic: Statistic, sample: Sample) -> None:
         part = only_part(statistic, sample).with_plain_weights()
         super().__init__(statistic, sample.only(part))
         self.rankings = [TiedRanking(part, x) for x in two_columns(statistic, part)]
+        self.schedule = sweeps_of(part, 24)
 
     def _ranks(self, draws: Draws) -> tuple[Array, ...]:
         """The weights, both centred midranks as shares of the total, and their three sums."""
@@ -106,7 +105,12 @@ class _SpearmanEstimator(Estimator):
         return w / total, x, y, *sums
 
     def values(self, draws: Sequence[Draws]) -> Array:
-        return _pearson(self.be, *self._ranks(draws[0])[3:])
+        be, part, (x, y) = self.be, self.part, self.rankings
+        if tuned := be.kernel("rank_products"):
+            tape, link = draws[0].tape(), be.take(x.rank, y.order)
+            found = tuned(x.swept(part, tape), y.swept(part, tape), link, part.rows.bounds)
+            return _pearson(be, *found)
+        return _pearson(be, *self._ranks(draws[0])[3:])
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         share, x, y, *sums = self._ranks(draws[0])

@@ -5,26 +5,33 @@ from dataclasses import dataclass
 
 from bootknife_backends import Array
 
+from ..arrays._types import Function
 from ..design._sample import Sample
 from ..draws._batch import Draws
-from ..draws._schedule import Schedule
 from ._base import Estimator, only_part
 from ._left_out import Within, scopes
 from ._moments import positive
-from ._ranking import TiedRanking
+from ._ranking import TiedRanking, sweeps_of
 from ._scores import ONE_CLASS_REMEDY, Score
 
 
 class _CurveEstimator(Estimator):
     has_gradient = True
-    schedule = Schedule(16)
     direction = 1  # of the sort
+    scratch = 16
     remedy = ONE_CLASS_REMEDY
 
     def __init__(self, statistic: Score, sample: Sample) -> None:
         super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
         self.y, score = statistic.columns(sample)
         self.ranking = TiedRanking(self.part, self.direction * score)
+        self.sorted_y = self.be.take(self.y, self.ranking.order) > 0
+        self.schedule = sweeps_of(self.part, self.scratch)
+
+    def _swept(self, kernel: Function, draws: Draws) -> Array:
+        """The area under the curve, and the weights of both classes."""
+        rows = self.ranking.swept(self.part, draws.tape())
+        return kernel(*rows, self.sorted_y, self.part.rows.bounds, self.direction < 0)
 
     def _classes(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
         """The weights of positive and negative rows, and their totals, NaN unless both occur."""
@@ -36,21 +43,27 @@ class _CurveEstimator(Estimator):
 
 
 class _AucEstimator(_CurveEstimator):
-    def __init__(self, statistic: Score, sample: Sample) -> None:
-        super().__init__(statistic, sample)
-        self.sorted_y = self.be.take(self.y, self.ranking.order) > 0
-        self.schedule = Schedule(2 if self.part.weights is None else 16)
+    scratch = property(lambda self: 2 if self.part.weights is None else 16)
+
+    def _pairs(self, draws: Draws) -> Array | None:
+        """Twice the weight of well-ordered pairs and both classes', if a kernel gives them."""
+        be, part, ranking = self.be, self.part, self.ranking
+        whole = part.weights is None and draws.slots is not None
+        if tuned := be.kernel("whole_curve" if whole else "curve"):
+            return self._swept(tuned, draws)
+        if tuned := be.kernel("concordance"):
+            weights = part.row_weights(draws.weights)
+            return tuned(weights, ranking.order, self.sorted_y, ranking.closes, part.rows.bounds)
+        return None
 
     def values(self, draws: Sequence[Draws]) -> Array:
-        ranking, rows = self.ranking, self.part.rows
-        if tuned := self.be.kernel("concordance"):
-            weights = self.part.row_weights(draws[0].weights)
-            found = tuned(weights, ranking.order, self.sorted_y, ranking.closes, rows.bounds)
-            if found is not None:
-                return found[0] / (2 * found[1] * found[2])
-        pos, neg, n_pos, n_neg = self._classes(draws[0])
-        beaten = ranking.midranks(neg) / rows.spread(n_neg, 1)
-        return self.be.xp.clip(rows.sum(pos * beaten, 1) / n_pos, 0.0, 1.0)
+        be, rows, found = self.be, self.part.rows, self._pairs(draws[0])
+        if found is None:  # for counts, every step is as exact as the kernels'
+            pos, neg, *totals = self._classes(draws[0])
+            found = 2 * rows.sum(pos * self.ranking.midranks(neg), 1), *totals
+        return be.xp.clip(
+            found[0] / positive(be, found[1]) / (2 * positive(be, found[2])), 0.0, 1.0
+        )
 
     def moved(self, p: int, own: Array, rest: Array) -> Array:
         """The weight of well-ordered pairs is quadratic in the weights: expand it."""
@@ -100,6 +113,10 @@ class _PrecisionEstimator(_CurveEstimator):
         return pos, n_pos, self.ranking.under(pos)[1] / passed, passed
 
     def values(self, draws: Sequence[Draws]) -> Array:
+        if tuned := self.be.kernel("curve"):
+            area, n_pos, n_neg = self._swept(tuned, draws[0])
+            n_pos = positive(self.be, n_pos) + 0 * positive(self.be, n_neg)
+            return self.be.xp.clip(area / n_pos, 0.0, 1.0)
         pos, n_pos, precision, _ = self._curve(draws[0])
         return self.be.xp.clip(self.part.rows.sum(pos * precision, 1) / n_pos, 0.0, 1.0)
 

@@ -4,6 +4,8 @@ from bootknife_backends import Array
 
 from ..design._sample import Part
 from ..draws._batch import Draws
+from ..draws._schedule import Schedule
+from ..draws._tape import Tape
 
 
 def row_totals(part: Part, draws: Draws, weights: Array) -> Array:
@@ -12,6 +14,11 @@ def row_totals(part: Part, draws: Draws, weights: Array) -> Array:
     if part.weights is None and not part.clustered:
         return be.xp.broadcast_to(draws.totals(), (weights.shape[0], part.rows.count))
     return part.rows.products(weights, be.full((1, part.rows.total), 1.0))[..., 0]
+
+
+def sweeps_of(part: Part, scratch: int) -> Schedule:
+    """For a statistic with a kernel that takes 32 resamples at a time, and `scratch` without."""
+    return Schedule(scratch, 32, floats=8 * part.rows.count, sweeps=True)
 
 
 class Ranking:
@@ -78,3 +85,10 @@ class TiedRanking(Ranking):
     def midranks(self, weights: Array) -> Array:
         below, through = self.under(weights)
         return (below + through) / 2
+
+    def swept(self, part: Part, tape: Tape) -> tuple[Tape, Array, Array]:
+        """For a kernel that runs down the sorted rows: their tape, weights and ends of ties."""
+        be = self.be
+        units = be.take(part.unit_of_row, self.order) if part.clustered else self.order
+        factors = be.full((self.rows.total,), 1.0) if part.weights is None else part.weights
+        return tape.of_units(be, units), be.take(factors, self.order), self.closes
