@@ -41,6 +41,15 @@ class LinearEstimator(RegressionEstimator):
         inverse = self.inverse(unpack(self.be, sums[..., self.basis.p :], self.basis.p))
         return apply(self.be, inverse, sums[..., : self.basis.p]), inverse
 
+    def values(self, draws: Sequence[Draws]) -> Array:
+        be, basis, tuned = self.be, self.basis, self.be.kernel("solve")
+        if not tuned or draws[0].data is not None or self.features is None:
+            return super().values(draws)
+        sums = draws[0].sums(self.features)
+        change = tuned(sums, basis.noise * basis.total[:, None])
+        change = self._from_sums(sums)[0] if change is None else change
+        return apply(be, basis.change, self.coefficients + change)
+
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         be, rows, basis = self.be, self.part.rows, self.basis
         if draws.data is not None:  # X stays, and its basis is orthonormal
