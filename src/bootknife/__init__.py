@@ -27,6 +27,7 @@ from .samplers._locally_balanced import BalancedDistance, LocallyBalanced
 from .samplers._ordinary import Ordinary, Subsample
 from .samplers._parametric import Parametric
 from .samplers._residual import Residual, Wild
+from .samplers._rotated import Rotated
 from .samplers._smoothed import Smoothed
 from .stats._base import Estimator, Statistic
 from .stats._rows import ResampleError
@@ -40,9 +41,9 @@ __all__ = [
     "Accumulator", "Balanced", "BalancedDistance", "Bayesian", "Bootknife", "BootknifeWarning",
     "BootstrapResult", "CircularBlock", "Draws", "Estimator", "Exact", "Expansion", "Interval",
     "JackknifeAfterBootstrap", "JackknifeResult", "LocallyBalanced", "MovingBlock", "Ordinary",
-    "Parametric", "Poisson", "ResampleError", "Residual", "Sampler", "Smoothed", "Stationary",
-    "Statistic", "Status", "Subsample", "TestResult", "Wild", "batched", "block_length",
-    "bootstrap", "bootstrap_test", "compat", "draw_indices", "draw_weights", "expansion", "extend",
-    "formula", "from_means", "from_record", "independent", "intervals", "jackknife", "labels",
-    "paired", "permutation_test", "stats", "tallied", "weighted",
+    "Parametric", "Poisson", "ResampleError", "Residual", "Rotated", "Sampler", "Smoothed",
+    "Stationary", "Statistic", "Status", "Subsample", "TestResult", "Wild", "batched",
+    "block_length", "bootstrap", "bootstrap_test", "compat", "draw_indices", "draw_weights",
+    "expansion", "extend", "formula", "from_means", "from_record", "independent", "intervals",
+    "jackknife", "labels", "paired", "permutation_test", "stats", "tallied", "weighted",
 ]  # fmt: skip

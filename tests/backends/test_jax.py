@@ -55,17 +55,19 @@ def pipeline(count, statistic="mean"):
     return width
 
 
-def test_the_memory_of_a_gradient_does_not_hold_the_resamples():
+@pytest.mark.parametrize(("n", "count"), [(2000, 2000), (5000, 300_000)], ids=["drawn", "rotated"])
+def test_the_memory_of_a_gradient_does_not_hold_the_resamples(n, count):
     def scratch(count):
-        compiled = jax.jit(jax.grad(pipeline(count, "var"))).lower(jnp.zeros(5000)).compile()
+        compiled = jax.jit(jax.grad(pipeline(count, "var"))).lower(jnp.zeros(n)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert scratch(20_000) - scratch(2000) < 200 * 18_000  # the weights would take 5,000 each
+    assert scratch(10 * count) - scratch(count) < 200 * 9 * count  # the weights would take n each
 
 
-def test_the_program_does_not_grow_with_the_number_of_resamples():
-    texts = [jax.jit(pipeline(n)).lower(jnp.zeros(5000)).as_text() for n in (2000, 2_000_000)]
-    assert texts[0].count("\n") == pytest.approx(texts[1].count("\n"), abs=10)
+@pytest.mark.parametrize("n", [2000, 5000])
+def test_the_program_does_not_grow_with_the_number_of_resamples(n):
+    texts = [jax.jit(pipeline(b)).lower(jnp.zeros(n)).as_text() for b in (2000, 2_000_000)]
+    assert texts[0].count("\n") == pytest.approx(texts[1].count("\n"), rel=0.02)
 
 
 def test_a_second_call_of_the_same_shapes_compiles_nothing(caplog):

@@ -16,7 +16,7 @@ from ..intervals._monte_carlo import monte_carlo_errors
 from ..reading._read import all_leaves
 from ..results._bootstrap import BootstrapResult, finished
 from ..samplers._base import Sampler, as_sampler, law_of
-from ..samplers._bootknife import Bootknife
+from ..samplers._rotated import Default
 from ..stats._resolve import StatisticLike
 from ..streams._dask import bootstrap_partitions
 from ..streams._options import stream_options
@@ -53,7 +53,8 @@ def bootstrap(
         or `batched`; or any function of one resample. ``np.mean``, ``np.median``, ``np.std``,
         ``np.var`` and ``np.sum`` select the built-in.
     sampler : Sampler, optional
-        The default is ``Bootknife()``, or ``Poisson()`` for Dask data.
+        The default is ``Bootknife()``; ``Rotated()`` if a stratum has 2,500 units or more; or
+        ``Poisson()`` for Dask data.
     n_resamples : int or "auto", optional
         The default is 9,999, or the nearest that the sampler allows. "auto" doubles from 2,000
         until the endpoints' Monte Carlo error is under 0.5% of the default interval's width, and
@@ -100,7 +101,7 @@ def bootstrap(
         alone = replace(how, workers=how.workers or 1)
         options = stream_options(statistic, sampler, count, rng, nan_policy, alone)
         return bootstrap_partitions(data, given, options, executor)
-    sampler = as_sampler(sampler, Bootknife())
+    sampler = as_sampler(sampler, Default())
     if auto and not law_of(sampler).extends:
         raise ValueError(
             f'n_resamples="auto" adds resamples, which {sampler} cannot. Give a number.'

@@ -21,8 +21,8 @@ from ..intervals._pvalue import null_value
 from ..reading._labels import to_host
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
-from ..samplers._bootknife import Bootknife
 from ..samplers._residual import Wild
+from ..samplers._rotated import Default
 from ..stats._regression import Regression
 from ..stats._resolve import StatisticLike, as_statistic
 from ._bootstrap import run
@@ -125,7 +125,7 @@ def bootstrap_test(
     coefficient : int or str, optional
         Test one component of the statistic. By default each is tested alone.
     sampler : Sampler, optional
-        The default is ``Wild()`` for `OLS`, and otherwise ``Bootknife()``.
+        The default is ``Wild()`` for `OLS`, and otherwise that of `bootstrap`.
 
     Examples
     --------
@@ -136,7 +136,7 @@ def bootstrap_test(
     statistic = as_statistic(statistic)
     alternative = choice("alternative", alternative, ALTERNATIVES)
     linear = isinstance(statistic, Regression) and statistic.linear
-    sampler = as_sampler(sampler, Wild() if linear and strata is None else Bootknife())
+    sampler = as_sampler(sampler, Wild() if linear and strata is None else Default())
     if law_of(sampler).exact:
         raise ValueError(f"sampler {sampler} has resamples of unequal chance. Use result.pvalue().")
     whole = set_up(

@@ -14,7 +14,7 @@ from ..reading._gather import ReadOptions
 from ..reading._inputs import Independent
 from ..reading._read import read_sample
 from ..samplers._base import Sampler, as_sampler, law_of
-from ..samplers._bootknife import Bootknife
+from ..samplers._rotated import Default
 
 
 def _drawn(
@@ -55,7 +55,7 @@ def _draw(
     device: object,
     only: int | None,
 ) -> Array:
-    sampler = as_sampler(sampler, Bootknife())
+    sampler = as_sampler(sampler, Default())
     law = law_of(sampler)
     if law.kind == "data" or getattr(sampler, "length", 1) is None:
         fix = "Use bk.bootstrap" if law.kind == "data" else "Give a length, as from bk.block_length"
@@ -68,6 +68,7 @@ def _draw(
     sample = read_sample(
         be, data, {"strata": strata}, ReadOptions(ids="chunks" in law.honours)
     ).sample
+    sampler = sampler.chosen_for(sample)
     sampler.check(sample)
     total = sampler.count(sample, optional_number("n_resamples", n_resamples))
     span = range(total)

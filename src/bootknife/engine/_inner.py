@@ -38,8 +38,9 @@ def over_chunks(recipe: Recipe, fn: Callable[[list[Draws], Key], Array], inner_t
     key, loop = recipe.key, recipe.loop()
     units = sum(part.design.n for part in recipe.sample.parts)
     chunk = min(max(_CHUNK_UNITS // units, 1), _CHUNK)
+    total = loop.count * inner_total
     loop = replace(
-        loop, batch=chunk, total=loop.count * inner_total, slow=False, run=1, scratch_by_run=False
+        loop, batch=chunk, total=total, slow=False, run=1, scratch_by_run=False, floats=0
     )
     return recipe.map(lambda outer: fn(list(outer), key.fold(outer[0].numbers[:1])), loop)
 

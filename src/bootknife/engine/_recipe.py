@@ -23,6 +23,7 @@ from ..stats._pinned import pinned
 from ._progress import progress_bar
 
 _SHARES = 16  # the user's code runs in at least this many batches, so that workers can share it
+_SUMS = 64  # floats for each group, for a pass that takes only sums and does not say how many
 _BRIEF = 100_000  # draws
 
 
@@ -99,6 +100,8 @@ class Recipe(FieldsOnly):
         """A pass over the resamples, by default one that evaluates the statistic."""
         schedule, sampler = schedule or self.estimator.schedule, self.sampler
         options, total = self.options, self.n_resamples
+        floats = schedule.floats or _SUMS * self.sample.n_groups * schedule.sums_only
+        footprint = floats and sampler.footprint(self.sample)
         if self.laws[0].kind == "data":  # each resample is a data set of its own
             schedule = schedule | Schedule()
         user_code = self.statistic.user_code or sampler.user_code
@@ -115,6 +118,8 @@ class Recipe(FieldsOnly):
             kernel=sampler.schedule.kernel,
             run=self.run,
             scratch_by_run=self.run > 1 and schedule.sums_only and self._sums_without_weights,
+            floats=footprint and floats + footprint,
+            sweeps=schedule.sweeps,
         )
 
     @cached_property

@@ -164,15 +164,16 @@ def set_up(
 
     def build(be: Backend) -> tuple[Recipe, CheckedData]:
         checked, resolved = _resolved(read_sample(be, data, given, reading), statistic)
-        sample = checked.sample
-        count = sampler.count(sample, n_resamples)
-        checked = checked._replace(status=checked.status | sampler.check(sample))
+        sample, chosen = checked.sample, sampler.chosen_for(checked.sample)
+        count = chosen.count(sample, n_resamples)
+        checked = checked._replace(status=checked.status | chosen.check(sample))
         words = key_words(be, 0 if law.exact else rng, sample.traced)
-        recipe = Recipe(sample, words, resolved, sampler, count, options)
+        recipe = Recipe(sample, words, resolved, chosen, count, options)
         return _shared_if_possible(recipe), checked
 
     recipe, checked = _compilable(build, find_backend(data, given, rng))
     _warn_of_weights(statistic, recipe.sample)
+    recipe.sampler.caution(recipe.sample, statistic)
     recipe = _tuned(recipe)
     be, sample, status = recipe.be, recipe.sample, checked.status
     estimate = be.run(_estimate, recipe)

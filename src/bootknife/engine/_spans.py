@@ -30,6 +30,9 @@ def run_resamples(recipe: Recipe, first: int, executor: Executor) -> Array:
             )
         return _on_workers(recipe, first, executor)
     spans = -(-count * recipe.sample.n_rows // _SPAN_DRAWS) if be.compiles and concrete else 1
+    if spans > 1 and recipe.sampler.footprint(recipe.sample):
+        most = int(be.run(_batch_without_weights, recipe))
+        spans = min(spans, -(-count // most)) if most else spans
     if spans == 1:
         return be.run(resampled_values, recipe, first, count=count)
     size, pieces = -(-count // spans), []
@@ -39,6 +42,10 @@ def run_resamples(recipe: Recipe, first: int, executor: Executor) -> Array:
             if tick:
                 tick(min(size, recipe.n_resamples - begin))
     return be.xp.concat(pieces)[:count, ...]
+
+
+def _batch_without_weights(recipe: Recipe) -> int:
+    return recipe.be.batch_without_weights(recipe.loop())
 
 
 def _unpack(packed: bytes) -> Recipe:

@@ -1,6 +1,7 @@
 """Improved and iterated estimates of bias."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 from bootknife_backends import Array
@@ -29,7 +30,8 @@ def improved_bias(replicates: Replicates) -> Array:
     def mean_weights(draws: Sequence[Draws]) -> Array:
         return xp.concat([each.unit_totals(replicates.of_batch(masses, draws)).T for each in draws])
 
-    total = recipe.sum(mean_weights, Schedule(4, sums_only=True))
+    floats = 4 * math.prod(replicates.estimate.shape)
+    total = recipe.sum(mean_weights, Schedule(4, sums_only=True, floats=floats))
     ends = itertools.accumulate((design.n for design in recipe.designs), initial=0)
     weights = [total[None, first:stop, :] for first, stop in itertools.pairwise(ends)]
     return replicates.distribution.mean_less(at_own_weights(recipe.estimator, weights)[0, ...])

@@ -132,7 +132,8 @@ class _Tilts:
             return xp.where(beyond > 0, beyond * xp.exp(ratio), 0.0)
 
         strata = sum(design.strata.count for design in self.designs)
-        return hits, Schedule(8 + 4 * count * size * strata // self.recipe.sample.n_rows)
+        floats = 4 * count * size * strata
+        return hits, Schedule(8 + floats // self.recipe.sample.n_rows, floats=floats)
 
     def _levels(self, j: Array) -> Array:
         xp, tilt = self.be.xp, self._grid_tilts(j)

@@ -12,7 +12,7 @@ from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._schedule import Schedule
 from ..draws._shared import Shared
-from ..stats._base import Estimator
+from ..stats._base import Estimator, Statistic
 from ._attributes import ANY_DESIGN, Attributes
 from ._law import Law
 
@@ -68,6 +68,17 @@ class Sampler(Attributes):
     def user_code(self) -> bool:
         """Whether it calls a function that may not be traceable or safe in threads."""
         return False
+
+    def chosen_for(self, sample: Sample) -> "Sampler":
+        """The sampler that draws from this sample, and that the result reports."""
+        return self
+
+    def footprint(self, sample: Sample) -> int:
+        """If its draws are `implicit`: the floats that they take for each resample. Else 0."""
+        return 0
+
+    def caution(self, sample: Sample, statistic: Statistic) -> None:
+        """Warn if it does not suit the statistic."""
 
     def features(self, sample: Sample) -> dict[str, bool]:
         parts = sample.parts

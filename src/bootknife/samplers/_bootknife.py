@@ -29,10 +29,10 @@ def omitted_values(draws: Draws, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Bootknife(Sampler):
-    """Omit one unit of each stratum, then draw n from the other n − 1. The default sampler.
+    """Omit one unit of each stratum, then draw n from the other n − 1.
 
     Its variance of a mean is s²/n, which is unbiased. Every run of n resamples omits each unit
-    equally often.
+    equally often. It is the default for small samples, and `Rotated` over it for large ones.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 """Weights that each unit draws alone, so that partitions need not know one another."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -30,28 +31,26 @@ def _words(key: Key, ids: Array, b: Array) -> Array:
     return be.take(xp.reshape(xp.stack(block, axis=1), (-1, ids.shape[1])), b - b[0] // 4 * 4)
 
 
-class _Keyed(Sampler):
+class KeyedWeights(Sampler):
     def weights(self, key: Key, ids: Array, b: Array) -> Array:
         """(batch, units) for consecutive resamples `b` and the (2, units) words of `ids`."""
         raise NotImplementedError
 
+    def draw(self, design: Design, key: Key, ids: Array, stratified: bool, b: Array) -> Draws:
+        weights, strata = self.weights(key, ids, b), design.strata
+        if stratified:  # each stratum keeps its share of the sample
+            weights = design.be.floats(weights)
+            weights = weights / strata.spread(strata.mean(weights, 1), 1)
+        return Draws(design, weights=weights)
+
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int
     ) -> Callable[[Array], Draws]:
-        design, strata = part.design, part.design.strata
-
-        def draw(b: Array) -> Draws:
-            weights = self.weights(key, part.unit_ids, b)
-            if design.stratified:  # each stratum keeps its share of the sample
-                weights = design.be.floats(weights)
-                weights = weights / strata.spread(strata.mean(weights, 1), 1)
-            return Draws(design, weights=weights)
-
-        return draw
+        return functools.partial(self.draw, part.design, key, part.unit_ids, part.design.stratified)
 
 
 @dataclass(frozen=True)
-class Poisson(_Keyed):
+class Poisson(KeyedWeights):
     """Each unit has an independent Poisson(1) count, fixed by its position or cluster label.
 
     A resample is empty with chance e⁻ⁿ. Its replicate is then NaN, and is counted and reported.
@@ -82,7 +81,7 @@ class Poisson(_Keyed):
 
 
 @dataclass(frozen=True)
-class Bayesian(_Keyed):
+class Bayesian(KeyedWeights):
     """Rubin's Bayesian bootstrap: independent exponential weights, each fixed as `Poisson`'s are.
 
     No unit is ever left out, so no resample loses a rare class. The statistic must take weights.

@@ -76,7 +76,7 @@ class Law:
             return True
         if self.exact or self.kind in ("blocks", "data") or "strata" not in self.honours:
             return False
-        return complete or (self.omitted in (0, 1) and self.run == 1)
+        return complete or (self.run == 1 and (self.omitted in (0, 1) or self.kind == "weights"))
 
 
 def stratum_sizes(design: Design) -> Array:

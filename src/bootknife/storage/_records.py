@@ -60,6 +60,7 @@ from ..samplers._locally_balanced import BalancedDistance, LocallyBalanced
 from ..samplers._ordinary import Ordinary, Subsample
 from ..samplers._parametric import Parametric
 from ..samplers._residual import Residual, Wild
+from ..samplers._rotated import Rotated
 from ..samplers._smoothed import Smoothed
 from ..stats._composite import Derived
 from ..stats._expression import Expression, Term
@@ -84,7 +85,7 @@ _VALUES: list[type] = [
     *(Derived, Plain, Batched, Weighted, FromMeans),
     *(Ordinary, Subsample, Bootknife, Balanced, LocallyBalanced, BalancedDistance, Exact),
     *(Poisson, Bayesian, MovingBlock, CircularBlock, Stationary),
-    *(Smoothed, Parametric, Residual, Wild),
+    *(Smoothed, Parametric, Residual, Wild, Rotated),
     *(Interval, MonteCarloError, Figures, BlockLength, Paired, Independent, Tallied, Labels),
 ]
 _RESULTS: list[type] = [

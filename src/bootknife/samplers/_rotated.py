@@ -1,0 +1,111 @@
+"""Resamples of large strata by rotation, and the choice of the default sampler."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bootknife_backends import Array
+
+from ..arrays._checks import is_foreign, warn
+from ..design._design import Design
+from ..design._sample import Part, Sample
+from ..draws._bands import Band, footprint, gains, rotating
+from ..draws._batch import Draws
+from ..draws._key import Key
+from ..draws._schedule import Schedule
+from ..draws._shared import MOST_GROUPS
+from ..stats._base import Statistic, innermost
+from ._base import Sampler, law_of
+from ._bootknife import Bootknife
+from ._independent_weights import KeyedWeights
+from ._law import Law
+from ._ordinary import Ordinary
+
+
+def drawn_designs(sample: Sample) -> list[Design]:
+    return [(part.shared or part).design for part in sample.parts]
+
+
+@dataclass(frozen=True)
+class Rotated(Sampler):
+    """A few resamples of another sampler, each rotated over the shuffled units to give many.
+
+    Every resample has exactly the law of `of`, and neighbours are nearly uncorrelated. Functions of
+    means, `OLS` and quantiles then cost a few FFTs of the data, whatever the number of resamples.
+    Strata of fewer than 2,500 units, and tallies, are drawn afresh for each resample.
+
+    Parameters
+    ----------
+    of : Sampler
+        ``Bootknife()``, ``Ordinary()``, ``Poisson()`` or ``Bayesian()``.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> first, second = bk.draw_weights(5000, 2, sampler=bk.Rotated(), rng=1)
+    >>> sorted(first) == sorted(second), list(first) == list(second)
+    (True, False)
+    """
+
+    of: Sampler = Bootknife()  # noqa: RUF009 (it is frozen)
+
+    def __post_init__(self) -> None:
+        known = isinstance(self.of, Bootknife | KeyedWeights) or self.of == Ordinary()
+        if not known or is_foreign(self.of):
+            raise ValueError(
+                f"of={self.of!r} cannot be rotated, which takes full-size resamples that treat all "
+                "units alike. Use bk.Bootknife(), bk.Ordinary(), bk.Poisson() or bk.Bayesian()."
+            )
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.of.schedule
+
+    @property
+    def remedy(self) -> str:  # type: ignore[override]
+        return self.of.remedy
+
+    def law(self, design: Design) -> Law:
+        law = law_of(self.of, design)
+        return replace(law, honours=law.honours - {"chunks"})
+
+    def check(self, sample: Sample) -> Array:
+        return self.of.check(sample)
+
+    def caution(self, sample: Sample, statistic: Statistic) -> None:
+        total = getattr(innermost(statistic), "extensive", False)
+        free = isinstance(self.of, KeyedWeights) and not self.features(sample)["strata"]
+        if total and free and gains(drawn_designs(sample)):
+            warn(
+                f"sampler {self} gives the rotations of one draw the same total weight, so the "
+                f"spread of {statistic} lacks most of that total's own variance. Use bk.{self.of}."
+            )
+
+    def footprint(self, sample: Sample) -> int:
+        if sample.n_groups > MOST_GROUPS and any(part.shared for part in sample.parts):
+            return 0
+        return footprint(drawn_designs(sample))
+
+    def prepare(
+        self, sample: Sample, part: Part, key: Key, n_resamples: int
+    ) -> Callable[[Array], Draws]:
+        be, design, of = part.be, part.design, self.of
+
+        def source(band: Band, key: Key, b: Array) -> Draws:
+            if not isinstance(of, KeyedWeights):
+                return of.draw(band.design, key, b)  # type: ignore[attr-defined]
+            units = be.words(be.arange(band.design.n))
+            return of.draw(band.design, key, be.xp.stack([units, 0 * units]), design.stratified, b)
+
+        if not gains(drawn_designs(sample)):
+            return functools.partial(source, Band(0, design, None, None), key)
+        slots = None if isinstance(of, KeyedWeights) else design.groups
+        return rotating(design, key, n_resamples, source, slots)
+
+
+@dataclass(frozen=True)
+class Default(Bootknife):
+    """What ``sampler=None`` stands for until the data has been read."""
+
+    def chosen_for(self, sample: Sample) -> Sampler:
+        return Rotated() if gains(drawn_designs(sample)) else Bootknife()
