@@ -55,6 +55,7 @@ def permutation_test(
     workers: int | None = None,
     executor: Executor = None,
     progress: bool | None = None,
+    rotate: bool = True,
 ) -> TestResult:
     """Test whether labels, signs or pairings matter, by permuting them.
 
@@ -71,6 +72,9 @@ def permutation_test(
         correlations, regressions and scores. Every other statistic, your own too, gets "signs".
     strata
         Permute within each stratum only.
+    rotate : bool
+        From 2,500 rows in a stratum, get many labellings or signs from each one drawn, as `Rotated`
+        does. The test keeps its exact level. False draws each afresh.
 
     Examples
     --------
@@ -104,7 +108,7 @@ def permutation_test(
         raise ValueError(
             "strata leave nothing to permute. Each must hold rows that can trade places."
         )
-    sampler = replace(sampler, exact=total is not None)
+    sampler = replace(sampler, exact=total is not None, rotate=bool(rotate))
     recipe = replace(
         recipe, sample=sample, sampler=sampler, n_resamples=total or recipe.n_resamples
     )

@@ -118,7 +118,13 @@ def permutation_test(
     ):
         x = xp.moveaxis(samples[0], -1, 0)
         found = our_test(
-            x, twin, alternative=alternative, n_resamples=int(limit), rng=seed, batch=batch
+            x,
+            twin,
+            alternative=alternative,
+            n_resamples=int(limit),
+            rng=seed,
+            batch=batch,
+            rotate=False,
         )
         null, pvalue = scipy.like(be, found.null_distribution, observed), found.pvalue
     else:

@@ -12,9 +12,13 @@ from ..arrays._types import Data, PerRow
 from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._arrangements import arranger, count_arrangements
+from ..draws._bands import Band, footprint, rotating
 from ..draws._batch import Draws
+from ..draws._flips import Flips
 from ..draws._key import Key, Use
+from ..draws._multinomial import below
 from ..draws._permutations import leading, subset
+from ..draws._rotation import Pin
 from ..draws._schedule import Schedule
 from ..reading._labels import sort_levels
 from ..reading._matching import headings, require_same_names
@@ -26,6 +30,7 @@ from ._law import DESIGNS, Law
 @dataclass(frozen=True)
 class Permutation(Sampler):
     exact: bool = False
+    rotate: bool = False
 
     def law(self, design: Design) -> Law:
         return Law("counts", DESIGNS)
@@ -40,6 +45,24 @@ class Permutation(Sampler):
 
     def arrangements(self, sample: Sample, limit: int) -> int | None:
         raise NotImplementedError
+
+    def rotated(self, sample: Sample) -> list[Design]:
+        """The designs that it would rotate."""
+        return []
+
+    def footprint(self, sample: Sample) -> int:
+        return footprint(self.rotated(sample)) if self.rotate and not self.exact else 0
+
+
+def _pinned(key: Key, n_resamples: int, weights: Array) -> Pin:
+    """The data takes a uniformly random place among the B + 1 arrangements.
+
+    The rest of its run are its own rotations. Under the null hypothesis nothing then tells it from
+    the others, so its rank is uniform, however they depend on one another.
+    """
+    be = key.be
+    places = be.full((1,), n_resamples + 1, be.index)
+    return Pin(below(key.fold(be.arange(1), 3), be.arange(1), 1, places, True)[0, :], weights)
 
 
 def _rebuilt(part: Part, columns: Sequence[Pooled], sizes: Data, positions: Array) -> Part:
@@ -98,13 +121,34 @@ class Relabel(Permutation):
     def arrangements(self, sample: Sample, limit: int) -> int | None:
         return count_arrangements(self.piles, limit)
 
+    def rotated(self, sample: Sample) -> list[Design]:
+        return [part.design for part in sample.parts]
+
     def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
         be, design, takes = sample.be, sample.parts[0].design, np.array(self.piles).T.copy()
+        if not self.footprint(sample):
+            return self._dealer(design, key, takes)
+        owner = np.repeat(np.tile(np.arange(len(takes)), len(takes.T)), takes.T.ravel())
+        pin = _pinned(key, n_resamples, be.asarray(owner))
+
+        def own(p: int) -> Callable[[Array], Draws]:
+            def source(band: Band, key: Key, b: Array) -> Draws:
+                return self._dealer(band.design, key, takes[:, band.strata])(b)[p]
+
+            mine = pin._replace(weights=be.ints(pin.weights == p))
+            return rotating(design, key, n_resamples, source, Segments(be, [takes[p].sum()]), mine)
+
+        each = [own(p) for p in range(len(takes))]
+        return lambda b: [draw(b) for draw in each]
+
+    def _dealer(self, design: Design, key: Key, takes: Array) -> Plan:
+        """Independent deals, in which sample p has ``takes[p, s]`` units of stratum s."""
+        be = design.be
         slots = [Segments(be, [each.sum()]) for each in takes]
         if len(takes) == 2 and not self.exact:
 
             def halves(b: Array) -> list[Draws]:
-                first = subset(key, b, design.strata, takes[0])
+                first = subset(key, b, design.strata, np.ascontiguousarray(takes[0]))
                 return [
                     Draws(design, weights=w, slots=s)
                     for w, s in zip((first, 1 - first), slots, strict=True)
@@ -164,16 +208,23 @@ class Flip(Permutation):
         self, sample: Sample, part: Part, key: Key, n_resamples: int
     ) -> Callable[[Array], Draws]:
         be, n = part.be, part.design.n // 2
-        rows, slots = be.arange(n), Segments(be, [n])
+        (pairs,) = self.rotated(sample)
 
-        def draw(b: Array) -> Draws:
-            flips = (
-                (b[:, None] >> rows) & 1 if self.exact else be.ints(key.grid(b, n, Use.ORDER) >> 31)
-            )
-            weights = be.xp.concat([1 - flips, flips], axis=1)
-            return Draws(part.design, weights=weights, indices=rows + n * flips, slots=slots)
+        def coins(key: Key, b: Array) -> Draws:
+            if self.exact:
+                return Draws(pairs, weights=(b[:, None] >> be.arange(n)) & 1)
+            return Draws(pairs, weights=be.ints(key.grid(b, n, Use.ORDER) >> 31))
 
-        return draw
+        if not self.footprint(sample):
+            return lambda b: Flips(part.design, coins(key, b))
+        # No flips at all would be the same in every rotation, so the pairs are first turned over.
+        turned = coins(key, be.arange(1)).weights[0, :]
+        pin = _pinned(key, n_resamples, turned)
+        draw = rotating(pairs, key, n_resamples, lambda _, key, b: coins(key, b), None, pin)
+        return lambda b: Flips(part.design, draw(b), turned)
+
+    def rotated(self, sample: Sample) -> list[Design]:
+        return [Design.of(sample.be, [sample.n_rows // 2])]
 
 
 @dataclass(frozen=True)
