@@ -150,3 +150,30 @@ def test_float32_keeps_its_digits_zeros_and_ties():
     close(found, expected, 3e-6, 1e-6)
     assert np.array_equal(found[:, 2] == 0, expected[:, 2] == 0)
     assert np.unique(found[:, 3]).size == np.unique(expected[:, 3]).size
+
+
+@pytest.mark.parametrize("design", ["by", "clusters", "shared clusters", "plain"])
+def test_wild_fits_and_their_sandwich_errors_come_from_sums(xp, design):
+    def answers(array):
+        options = {k: array(v) if k == "weights" else v for k, v in DESIGNS[design].items()}
+        options |= {"sampler": bk.Rotated(bk.Wild("mammen")), "n_resamples": B, "rng": 1}
+        data = bk.paired(array(np.stack([X, TRUE], 1)), array(Y))
+        result = bk.bootstrap(data, s.OLS(), **options)
+        test = bk.bootstrap_test(data, s.OLS(), coefficient=1, **options)
+        return result.replicates, result.interval(confidence_level=0.6).low, test.null_distribution
+
+    with contextlib.nullcontext() if xp.name == "jax" else unformed():
+        found = answers(xp.array)
+    for mine, expected in zip(found, by_weights(lambda: answers(np.asarray)), strict=True):
+        close(mine, expected, 1e-7)
+
+
+def test_rotated_wild_signs_give_whites_standard_error():
+    x = (X - X.mean()) / np.sum((X - X.mean()) ** 2)
+    y = X * normal(N)
+    white = np.linalg.norm(x * (y - np.polyval(np.polyfit(X, y, 1), X)))
+    wild, wrong = (
+        boot(bk.paired(X, y), s.OLS(), 4000, sampler=sampler).standard_error[1] / white
+        for sampler in (bk.Rotated(bk.Wild()), bk.Residual())
+    )
+    assert wild == pytest.approx(1, abs=0.04) and wrong < 0.7

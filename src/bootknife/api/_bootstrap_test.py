@@ -1,6 +1,6 @@
 """Bootstrap tests: resampling under the null hypothesis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from bootknife_backends import HOST, Array
 
 from ..arrays._checks import ALTERNATIVES, choice, optional_number
 from ..arrays._types import Data, PerRow, Seed
-from ..design._sample import Part, Sample
+from ..design._sample import Part
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..engine._recipe import Recipe
@@ -22,8 +22,8 @@ from ..reading._labels import to_host
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._residual import Wild
-from ..samplers._rotated import Default
-from ..stats._regression import Regression
+from ..samplers._rotated import Default, Rotated
+from ..stats._regression import Regression, RegressionEstimator
 from ..stats._resolve import StatisticLike, as_statistic
 from ._bootstrap import run
 
@@ -41,20 +41,21 @@ class _Restricted(Wild):
             return super().multipliers(part, key, b)
         return 1 - 2 * part.be.floats((b[:, None] >> part.be.arange(part.design.n)) & 1)
 
-    def prepare(
-        self, sample: Sample, part: Part, key: Key, n_resamples: int
-    ) -> Callable[[Array], Draws]:
-        be, fit = part.be, self.fit(sample, part)
-        # On an orthonormal basis, the restricted fit is the nearest point of a hyperplane.
-        normal = fit.basis.change[:, self.coefficient, :]
+    def centre(self, fit: RegressionEstimator) -> Array:
+        """On an orthonormal basis, the restricted fit is the nearest point of a hyperplane."""
+        be, normal = fit.be, fit.basis.change[:, self.coefficient, :]
         gap = be.xp.sum(normal * fit.coefficients, axis=1) - be.asarray(self.null, be.float)
         nearest = fit.coefficients - normal * (gap / be.xp.sum(normal * normal, axis=1))[:, None]
-        return self.around(part, key, fit.y, fit.predictor(nearest[None, ...])[0, :])
+        return fit.predictor(nearest[None, ...])[0, :]
+
+
+def _unrotated(sampler: Sampler) -> Sampler:
+    return sampler.of if isinstance(sampler, Rotated) else sampler
 
 
 def _restricted_null(recipe: Recipe) -> Array:
     """null + se·t* for one coefficient: (B, groups)."""
-    be, estimator, sampler = recipe.be, recipe.estimator, recipe.sampler
+    be, estimator, sampler = recipe.be, recipe.estimator, _unrotated(recipe.sampler)
     assert isinstance(sampler, _Restricted)
     j, null = sampler.coefficient, be.asarray(sampler.null, be.float)
     errors, schedule = estimator.error_function(len(estimator.names or ()))
@@ -151,7 +152,7 @@ def bootstrap_test(
     )
     (setup, tested), recipe = _narrowed(whole, coefficient), whole.recipe
     be, xp = recipe.be, recipe.be.xp
-    if not (linear and isinstance(sampler, Wild)):
+    if not (linear and isinstance(wild := _unrotated(sampler), Wild)):
         studentize = setup.estimate.has_gradient and "studentized" in suitable_methods(
             recipe.laws[0]
         )
@@ -165,15 +166,14 @@ def bootstrap_test(
         found = be.take(found, be.asarray(tested, be.index), 2)
         return concluded(setup, "Bootstrap test", alternative, False, setup.estimate.value, found)
     units = recipe.sample.parts[0].design.n
-    exact = sampler.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
+    exact = wild.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
     recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
     values = setup.layout.folded(HOST, "null", 0.0 if null is None else to_host(null, "null"))
     samplers = (
-        _Restricted(sampler.distribution, j, tuple(value.tolist()), exact)
+        _Restricted(wild.distribution, j, tuple(value.tolist()), exact)
         for j, value in zip(tested, values.T, strict=True)
     )
-    found = xp.stack(
-        [be.run(_restricted_null, replace(recipe, sampler=s)) for s in samplers], axis=-1
-    )
+    recipes = (replace(recipe, sampler=s if wild is sampler else Rotated(s)) for s in samplers)
+    found = xp.stack([be.run(_restricted_null, each) for each in recipes], axis=-1)
     title = "Restricted wild bootstrap test"
     return concluded(setup, title, alternative, exact, setup.estimate.value, found)

@@ -67,6 +67,11 @@ def footprint(designs: Sequence[Design]) -> int:
     return 3 * SHARE * int(np.count_nonzero(sizes >= LEAST)) + int(sizes[sizes < LEAST].sum()) // 2
 
 
+def afresh(design: Design, key: Key, source: Source) -> Callable[[Array], Draws]:
+    """As `rotating`, with every resample drawn alone."""
+    return functools.partial(source, Band(0, design, None, None), key)
+
+
 def rotating(
     design: Design,
     key: Key,

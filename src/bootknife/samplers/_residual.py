@@ -1,5 +1,6 @@
 """New responses from a linear fit and its residuals. X stays as it is."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +10,12 @@ from bootknife_backends import Array
 from ..arrays._checks import choice
 from ..design._design import Design
 from ..design._sample import Part, Sample
+from ..draws._bands import Band, Source, afresh
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..draws._perturbed import Perturbed
 from ..draws._schedule import Schedule
+from ..draws._shared import Shared
 from ..stats._ols import OLS, LinearEstimator
 from ..stats._regression import RegressionEstimator
 from ._base import Sampler, refusing
@@ -154,20 +158,35 @@ class Wild(_LinearModel):
 
     def multipliers(self, part: Part, key: Key, b: Array) -> Array:
         be, (values, edges) = part.be, _MULTIPLIERS[self.distribution]
-        u = key.uniform(b, (part.shared or part).design.n)
-        u = be.take(u, part.shared.cluster_of_unit, 1) if part.shared else u
+        u = key.uniform(b, part.design.n)
         return be.take(be.asarray(values, be.float), sum(be.ints(u > edge) for edge in edges))
 
-    def around(self, part: Part, key: Key, y: Array, fitted: Array) -> Callable[[Array], Draws]:
-        def draw(b: Array) -> Draws:
-            v = self.multipliers(part, key, b)
-            v = part.be.take(v, part.unit_of_row, 1) if part.clustered else v
-            return new_response(part, fitted + v * (y - fitted))
+    def centre(self, fit: RegressionEstimator) -> Array:
+        """The fitted values, about which responses are drawn."""
+        return fit.fitted()
 
-        return draw
+    def perturbing(
+        self,
+        sample: Sample,
+        part: Part,
+        drawn: Callable[[Design, Source], Callable[[Array], Draws]],
+    ) -> Callable[[Array], Draws]:
+        """`drawn` says how a source of independent multipliers is to be used."""
+        fit, shared = self.fit(sample, part), part.shared
+        fitted = self.centre(fit)
+
+        def source(power: int, band: Band, key: Key, b: Array) -> Draws:
+            units = Part(band.design, band.design.groups, (), (), ())
+            return Draws(band.design, weights=self.multipliers(units, key, b) ** power)
+
+        each = {k: drawn((shared or part).design, functools.partial(source, k)) for k in (1, 2)}
+
+        def powers(k: int, b: Array) -> Draws:
+            return Shared(part.design, shared, each[k](b)) if shared else each[k](b)
+
+        return functools.partial(Perturbed, part, fitted, fit.y - fitted, powers)
 
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int
     ) -> Callable[[Array], Draws]:
-        fit = self.fit(sample, part)
-        return self.around(part, key, fit.y, fit.fitted())
+        return self.perturbing(sample, part, lambda design, source: afresh(design, key, source))

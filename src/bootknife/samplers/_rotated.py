@@ -1,6 +1,5 @@
 """Resamples of large strata by rotation, and the choice of the default sampler."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,7 @@ from bootknife_backends import Array
 from ..arrays._checks import is_foreign, warn
 from ..design._design import Design
 from ..design._sample import Part, Sample
-from ..draws._bands import Band, footprint, gains, rotating
+from ..draws._bands import Band, Source, afresh, footprint, gains, rotating
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._schedule import Schedule
@@ -20,6 +19,7 @@ from ._bootknife import Bootknife
 from ._independent_weights import KeyedWeights
 from ._law import Law
 from ._ordinary import Ordinary
+from ._residual import Wild
 
 
 def drawn_designs(sample: Sample) -> list[Design]:
@@ -37,7 +37,7 @@ class Rotated(Sampler):
     Parameters
     ----------
     of : Sampler
-        ``Bootknife()``, ``Ordinary()``, ``Poisson()`` or ``Bayesian()``.
+        ``Bootknife()``, ``Ordinary()``, ``Poisson()``, ``Bayesian()`` or ``Wild()``.
 
     Examples
     --------
@@ -50,11 +50,11 @@ class Rotated(Sampler):
     of: Sampler = Bootknife()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
-        known = isinstance(self.of, Bootknife | KeyedWeights) or self.of == Ordinary()
+        known = isinstance(self.of, Bootknife | KeyedWeights | Wild) or self.of == Ordinary()
         if not known or is_foreign(self.of):
             raise ValueError(
                 f"of={self.of!r} cannot be rotated, which takes full-size resamples that treat all "
-                "units alike. Use bk.Bootknife(), bk.Ordinary(), bk.Poisson() or bk.Bayesian()."
+                "units alike. Use bk.Bootknife(), Ordinary(), Poisson(), Bayesian() or Wild()."
             )
 
     @property
@@ -84,6 +84,8 @@ class Rotated(Sampler):
     def footprint(self, sample: Sample) -> int:
         if sample.n_groups > MOST_GROUPS and any(part.shared for part in sample.parts):
             return 0
+        if isinstance(self.of, Wild) and (sample.model is None or len(sample.parts) > 1):
+            return 0  # only a linear fit can do without the new responses
         return footprint(drawn_designs(sample))
 
     def prepare(
@@ -97,10 +99,13 @@ class Rotated(Sampler):
             units = be.words(be.arange(band.design.n))
             return of.draw(band.design, key, be.xp.stack([units, 0 * units]), design.stratified, b)
 
-        if not gains(drawn_designs(sample)):
-            return functools.partial(source, Band(0, design, None, None), key)
-        slots = None if isinstance(of, KeyedWeights) else design.groups
-        return rotating(design, key, n_resamples, source, slots)
+        def drawn(design: Design, source: Source) -> Callable[[Array], Draws]:
+            if not gains(drawn_designs(sample)):
+                return afresh(design, key, source)
+            slots = None if isinstance(of, KeyedWeights | Wild) else design.groups
+            return rotating(design, key, n_resamples, source, slots)
+
+        return of.perturbing(sample, part, drawn) if isinstance(of, Wild) else drawn(design, source)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,17 @@
 """Linear regression as a statistic of weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bootknife_backends import Array
 
+from ..arrays._segments import magnitude
 from ..design._sample import Sample
-from ..draws._batch import Draws, DrawsFunction
+from ..draws._batch import Draws, DrawsFunction, in_pieces
+from ..draws._perturbed import Perturbed
 from ..draws._schedule import Schedule, products_of
 from ._base import Estimator
 from ._basis import apply, invert, pairs, unpack
@@ -53,8 +56,10 @@ class LinearEstimator(RegressionEstimator):
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         be, rows, basis = self.be, self.part.rows, self.basis
         if draws.data is not None:  # X stays, and its basis is orthonormal
-            residuals = basis.weights * (self.response(draws) - self.fitted())
-            change = rows.products(residuals, basis.q) / basis.total[:, None]
+            fast = isinstance(draws, Perturbed) and draws.implicit
+            y = draws.fitted if fast else self.response(draws)  # type: ignore[attr-defined]
+            change = rows.products(basis.weights * (y - self.fitted()), basis.q)
+            change = change / basis.total[:, None] + (self._noise(draws) if fast else 0.0)
             eye = be.xp.eye(basis.p, dtype=be.float, device=be.device) / basis.total[:, None, None]
             inverse = be.xp.broadcast_to(eye, (draws.size, *eye.shape))
         elif self.features is not None:
@@ -65,16 +70,48 @@ class LinearEstimator(RegressionEstimator):
             change = apply(be, inverse, rows.products(weights, self.scores))
         return self.coefficients + change, inverse
 
+    def _noise(self, draws: Any) -> Array:
+        """What the multiplied residuals of `Perturbed` draws add to the coefficients."""
+        scores = self.part.unit_sums(self.basis.q * draws.residuals, 1)
+        return draws.multipliers.sums(scores) / self.basis.total[:, None]
+
+    def _wild_errors(self, draws: Perturbed) -> Array:
+        """A unit's influence on coefficient j is v·A − Cᵀ·noise, whose square has three sums."""
+        be, xp, part, basis = self.be, self.be.xp, self.part, self.basis
+        size = part.rows.size(draws.residuals)[:, None]
+        noise, found = self._noise(draws) / size, []
+        for j in range(basis.p):
+            unit = magnitude(be, xp.max(xp.abs(basis.change[:, j, :]), axis=1, keepdims=True))
+            lever = part.rows.combinations((basis.change[:, j, :] / unit)[None, ...], basis.q)
+            own = part.unit_sums(lever * (draws.residuals / part.rows.spread(size[:, 0])), 1)
+            shared, groups = part.unit_sums(lever * basis.q, 1), part.design.groups
+            gram = xp.permute_dims(groups.products(shared, shared), (1, 0, 2))
+            cross = apply(be, gram, noise) - 2 * draws.multipliers.sums(own * shared)
+            variance = draws.squares.sums(own * own) + xp.sum(noise * cross, axis=-1, keepdims=True)
+            found.append(xp.sqrt(xp.clip(variance, min=0.0)) * unit * size / basis.total[:, None])
+        return xp.concat(found, axis=-1)
+
     def error_function(self, components: int) -> tuple[DrawsFunction, Schedule]:
+        by_weights, dense = super().error_function(components)
+        by_sums, schedule = self._errors_from_sums() or (None, dense)
+
+        def errors(draws: Sequence[Draws]) -> Array:
+            if isinstance(draws[0], Perturbed) and draws[0].implicit:
+                return self._wild_errors(draws[0])
+            if by_sums and draws[0].data is None:
+                return by_sums(draws)
+            return in_pieces(draws, by_weights, self.part.rows.total, dense.scratch)
+
+        return errors, replace(schedule, floats=schedule.floats or self.schedule.floats)
+
+    def _errors_from_sums(self) -> tuple[DrawsFunction, Schedule] | None:
         be, xp, design, p = self.be, self.be.xp, self.part.design, self.basis.p
         if self.features is None or not SecondMoments.serve(design, self.features.shape[0]):
-            return super().error_function(components)
+            return None
         moments = SecondMoments(design, self.features)
         i, j = (be.asarray(index, be.index) for index in np.triu_indices(p))
 
         def errors(draws: Sequence[Draws]) -> Array:
-            if draws[0].data is not None:
-                return self.standard_errors(draws)
             sums, scatter = moments.of(draws[0])
             change, inverse = self._from_sums(sums[..., 1:])
             by_score = xp.matrix_transpose(be.matmul(self.basis.change, inverse))

@@ -101,7 +101,8 @@ class RegressionEstimator(Estimator):
         self.names = statistic.coefficient_names(sample)
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
-        return all(new is None for i, new in enumerate(draws[0].data or ()) if i != 1)
+        data = draws[0].data or ()
+        return all(data[i] is None for i in range(len(data)) if i != 1)
 
     def response(self, draws: Draws) -> Array:
         if draws.data is None:
