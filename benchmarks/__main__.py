@@ -7,7 +7,16 @@ import warnings
 from .report import Report
 
 SPEED = ["peers", "limits", "devices"]
-STUDIES = [*SPEED, "gpu", "large_data", "coverage", "regression", "hesterberg", "bettonvil"]
+STUDIES = [
+    *SPEED,
+    "gpu",
+    "large_data",
+    "rotation",
+    "coverage",
+    "regression",
+    "hesterberg",
+    "bettonvil",
+]
 
 
 def main() -> None:

@@ -39,8 +39,8 @@ def with_choice(statistic: Any, count: int, batch: int) -> Job:
 
 def on_jax(rounds: int) -> Iterator[list[str]]:
     kind = jax.devices()[0].device_kind
-    for fn, count in ((jnp.mean, 2048), (jnp.median, 256)):
-        ours = _jitted(lambda x, key, fn=fn: bk.bootstrap(x, fn, rng=key).interval("percentile"))
+    for fn, count in ((jnp.mean, 2048), (jnp.median, 128)):
+        ours = _jitted(lambda x, key, fn=fn: bk.bootstrap(x, fn, rng=key).interval())
         theirs = fastest(with_choice(fn, count, batch) for batch in (8, 64, count))
         ratio = compare(ours, theirs, B / count, rounds)
         peer = f"random.choice with vmap, at B = {count:,}"

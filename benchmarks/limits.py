@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -33,21 +34,25 @@ def scaling(rounds: int) -> Iterator[list[str]]:
     x, draws = np.random.default_rng(0).normal(size=10**7), 10**8
 
     def mean(n: int, draws: int, **options: Any) -> Any:
-        return ours(x[:n], "mean", n_resamples=draws // n, **options)
+        options = {"sampler": bk.Bootknife(), "n_resamples": draws // n} | options
+        return lambda: bk.bootstrap(x[:n], "mean", rng=1, **options)
 
-    for n in (1000, N, 10 * N):
+    ratio = compare(partial(np.sort, x), ours(x, "mean"), 1, rounds)
+    yield ["n = 1e7: np.sort, and the default call for a mean", *ratio.cells()]
+    for n in (1000, 10 * N):
         ratio = compare(partial(generate, draws), mean(n, draws, workers=1), 1, rounds)
-        yield [f"1e8 draws on one core: the generator, and a mean of {n:,}", *ratio.cells()]
-    ratio = compare(mean(N, 50 * draws), mean(x.size, 50 * draws), 1, min(rounds, 3))
-    yield ["5e9 draws: n = 1e4, and n = 1e7", *ratio.cells()]
+        yield [f"1e8 draws on one core: the generator, and Bootknife() on {n:,}", *ratio.cells()]
+    labelled = bk.paired(x[:N] > x[N : 2 * N], x[:N])
+    for name, sampler in (("by default", None), ("by Bootknife()", bk.Bootknife())):
+        jobs = (ours(labelled, s.RocAuc(), sampler=sampler, n_resamples=b) for b in (999, B))
+        yield [f"n = 1e4, an AUC {name}: B = 999, and 9,999", *compare(*jobs, 1, rounds).cells()]
     ratio = compare(mean(N, 5 * draws, workers=2), mean(N, 5 * draws, workers=1), 1, rounds)
-    yield ["5e8 draws: two threads, and one", *ratio.cells()]
+    yield ["5e8 draws by Bootknife(): two threads, and one", *ratio.cells()]
     for sampler in (bk.Balanced(), bk.Poisson()):
         jobs = (mean(N, draws, sampler=each) for each in (bk.Ordinary(), sampler))
         yield [f"n = 1e4: Ordinary, and {sampler}", *compare(*jobs, 1, rounds).cells()]
     exact = ours(bk.paired(x[:10], 5 + x[10:20]), "ratio", sampler=bk.Exact())
-    time = min(seconds(exact) for _ in range(rounds))
-    yield ["Exact, n = 10", "", duration(time), ""]
+    yield ["Exact, n = 10", "", duration(min(seconds(exact) for _ in range(rounds))), ""]
 
 
 def every_built_in(n: int) -> Iterator[tuple[Any, Any]]:
@@ -67,25 +72,30 @@ def every_built_in(n: int) -> Iterator[tuple[Any, Any]]:
 
 def default_interval_cost(data: Any, statistic: Any, count: int) -> tuple[float, float]:
     """The time with a percentile interval, and the share that the default interval adds to it."""
-    ours(
-        data,
-        statistic,
-        n_resamples=min(count, 3 * 10**7 // len(getattr(data, "samples", [data])[0])),
-    )()
-    results: list[bk.BootstrapResult] = []
-    run = seconds(lambda: results.append(bk.bootstrap(data, statistic, n_resamples=count, rng=1)))
-    plain = run + seconds(lambda: results[0].interval("percentile"), 0)
-    return plain, seconds(results[0].interval, 0) / plain
+    warm = min(count, 3 * 10**7 // len(getattr(data, "samples", [data])[0]))
+    ours(data, statistic, n_resamples=warm)()
+
+    def once() -> list[float]:
+        marks = [time.perf_counter()]
+        result = bk.bootstrap(data, statistic, n_resamples=count, rng=1)
+        for method in ("percentile", None):
+            result.interval(method)
+            marks.append(time.perf_counter())
+        return np.diff(marks).tolist()
+
+    first = once()
+    plain, more = np.median([first, *(once() for _ in range(4 * (first[0] < 1)))], axis=0)
+    return plain, more / plain
 
 
 def statistics(quick: bool) -> Iterator[list[str]]:
-    slow = s.Spearman | s.AveragePrecision | s.GLM
+    slow = s.Spearman | s.GLM
     large = every_built_in(10**5 if quick else 10**6)
     for (small, statistic), (data, _) in zip(every_built_in(N), large, strict=True):
         count = 499 if quick or isinstance(statistic, slow) else B
         found = [default_interval_cost(small, statistic, B)]
         found.append(default_interval_cost(data, statistic, count))
-        cells = [cell for time, more in found for cell in (duration(time), f"+{more:.1%}")]
+        cells = [cell for took, more in found for cell in (duration(took), f"+{more:.0%}")]
         cells[2] += f" at B = {count}" * (count < B)
         yield [type(statistic).__name__, *cells]
 
@@ -122,17 +132,17 @@ def start_up(rounds: int) -> Iterator[list[str]]:
 
 def memory(quick: bool) -> Iterator[list[str]]:
     jobs = [("mean", 10**6, B), ("mean", 10**6, 10 * B), ("median", 10**6, B)]
-    jobs += [("mean", 10**7, 999), ("mean", 10**7, 9990), ("median", 10**7, 999)]
+    jobs += [("mean", 10**7, B), ("median", 10**7, B)]
     for statistic, n, count in [("mean", 10**6, 99)] if quick else jobs:
-        time, peak = json.loads(fresh_process(MEMORY.format(statistic=statistic, n=n, count=count)))
-        cells = [duration(time), number(time / n / count * 1e9), f"{peak:.0f} MB"]
+        took, peak = json.loads(fresh_process(MEMORY.format(statistic=statistic, n=n, count=count)))
+        cells = [duration(took), f"{peak:.0f} MB", number(peak / (8 * n / 1e6)) + "×"]
         yield [statistic, f"{n:,}", f"{count:,}", *cells]
 
 
 def run(report: Report) -> None:
     rounds = 1 if report.quick else ROUNDS
     costs = ["Statistic", "n = 1e4", "Adds", "n = 1e6", "Adds"]
-    peaks = ["Statistic", "n", "B", "Time", "ns a draw", "Peak above the data"]
+    peaks = ["Statistic", "n", "B", "Time", "Peak above the data", "Against the data"]
     for name, header, rows in [
         ("scaling", ["Jobs", "First", "Second", "Ratio (range)"], scaling(rounds)),
         ("statistics", costs, statistics(report.quick)),

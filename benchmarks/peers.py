@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+import rapidstats
 import resample.bootstrap
+import scors
 import statsmodels.api as sm
 from arch.bootstrap import StationaryBootstrap
 from foostrap import foostrap
 from scipy import stats
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score
 
 import bootknife as bk
 from bootknife import stats as s
@@ -35,14 +37,14 @@ class Race(NamedTuple):
 
 
 def ours(data: Any, statistic: Any, **options: Any) -> Job:
-    return lambda: bk.bootstrap(data, statistic, rng=1, **options).interval("percentile")
+    return lambda: bk.bootstrap(data, statistic, rng=1, **options).interval()
 
 
 def best_batch(fn: Any, *arguments: Any, **options: Any) -> Callable[[int], Job]:
     def tuned(count: int) -> Job:
         call = partial(fn, *arguments, rng=1, **options)
-        batches = [b for b in (1, 4, 16, 64, 256) if b <= count]
-        trial = min(count, 256)
+        batches = [b for b in (1, 4, 16, 64, 256) if b <= (count if count > 100 else 16)]
+        trial = min(count, 256) if count > 100 else 16
         best: Any = fastest(partial(call, n_resamples=trial, batch=b) for b in batches)
         return partial(best, n_resamples=count)
 
@@ -63,52 +65,96 @@ def hep(x: np.ndarray, method: str, **options: Any) -> Callable[[int], Job]:
     return lambda count: partial(call, size=count, method=method, random_state=1, **options)
 
 
-def loop(fit: Callable[[np.ndarray], Any]) -> Callable[[int], Job]:
+def rapid(name: str, *columns: np.ndarray) -> Callable[[int], Job]:
+    def job(count: int, sampling: str) -> Job:
+        method = getattr(rapidstats.Bootstrap(count, sampling_method=sampling, seed=1), name)
+        return partial(method, *columns)
+
+    return lambda count: fastest(job(count, sampling) for sampling in ("poisson", "multinomial"))
+
+
+def loop(n: int, fit: Callable[[np.ndarray], Any]) -> Callable[[int], Job]:
     def run(count: int) -> Any:
         rng = np.random.default_rng(1)
-        found = [fit(rng.integers(N, size=N)) for _ in range(count)]
+        found = [fit(rng.integers(n, size=n)) for _ in range(count)]
         return np.quantile(found, [0.025, 0.975], axis=0)
 
     return lambda count: partial(run, count)
+
+
+def sorted_scors(label: np.ndarray, score: np.ndarray) -> Callable[[int], Job]:
+    """The rows are sorted once, and each resample is given as weights."""
+    order = np.argsort(-score)
+    ranked = partial(
+        scors.average_precision, label[order], score[order], order=scors.Order.DESCENDING
+    )
+    return loop(N, lambda i: ranked(weights=np.bincount(i, minlength=N).astype(float)))
 
 
 def spread(x: np.ndarray) -> Any:
     return x.max() - x.mean()
 
 
-def built_ins() -> Iterator[Race]:
+def columns_of(n: int) -> tuple[np.ndarray, ...]:
+    """Two samples, nine predictors, and a response to those."""
     rng = np.random.default_rng(0)
-    x, y, long = rng.normal(size=N), rng.normal(size=N), rng.normal(size=10 * N)
-    columns, X, strata = rng.normal(size=(N, 100)), rng.normal(size=(N, 9)), np.arange(N) % 100
-    design, response = sm.add_constant(X), X @ np.linspace(-0.5, 0.5, 9) + y
-    label, two = (response > 0) * 1.0, bk.independent(x, y)
+    x, y, X = rng.normal(size=n), rng.normal(size=n), rng.normal(size=(n, 9))
+    return x, y, X, X @ np.linspace(-0.5, 0.5, 9) + y
+
+
+def at_size(n: int) -> Iterator[Race]:
+    x, y, X, response = columns_of(n)
+    design, size, count = sm.add_constant(X), ", n = 1e6" * (n > N), 2000 if n == N else 40
     mean, median = ours(x, "mean"), ours(x, "median")
-    correlation, ten_times = ours(bk.paired(x, y), "correlation"), ours(long, "mean")
-    yield Race("mean", "SciPy", mean, scipy((x,), np.mean))
-    yield Race("mean", "foostrap", mean, foo(x, "mean"))
-    yield Race("mean, n = 1e5", "SciPy", ten_times, scipy((long,), np.mean), 1000)
-    yield Race("mean, n = 1e5", "foostrap", ten_times, foo(long, "mean"), 1000)
-    yield Race("median", "SciPy", median, scipy((x,), np.median), 2000)
-    yield Race("median", "foostrap", median, foo(x, "quantile"))
+    correlation = ours(bk.paired(x, y), "correlation")
+    yield Race(f"mean{size}", "SciPy", mean, scipy((x,), np.mean), B if n == N else 100)
+    drawn = ours(x, "mean", sampler=bk.Bootknife(), n_resamples=B)
+    yield Race(f"mean by Bootknife(){size}", "SciPy", drawn, scipy((x,), np.mean), 2 * count)
+    yield Race(f"mean{size}", "foostrap", mean, foo(x, "mean"), B if n == N else 200)
+    yield Race(f"mean{size}", "rapidstats", mean, rapid("mean", x), count)
+    two = ours(bk.independent(x, y), "difference")
+    yield Race(f"difference of two means{size}", "SciPy", two, scipy((x, y), gap), count)
+    yield Race(f"median{size}", "SciPy", median, scipy((x,), np.median), count)
+    peer = scipy((x,), lambda v, axis: np.quantile(v, QUANTILES, axis=axis))
+    yield Race(f"five quantiles{size}", "SciPy", ours(x, s.Quantile(QUANTILES)), peer, count)
+    peer = scipy((x, y), lambda a, b, axis: stats.pearsonr(a, b, axis=axis).statistic, paired=True)
+    yield Race(f"correlation{size}", "SciPy with pearsonr", correlation, peer, count)
+    peer = loop(n, lambda i: np.linalg.lstsq(design[i], response[i])[0])
+    ols = ours(bk.paired(X, response), s.OLS())
+    yield Race(f"OLS, 10 coefficients{size}", "a loop over lstsq", ols, peer, count // 8)
+
+
+def built_ins() -> Iterator[Race]:
+    yield from at_size(N)
+    x, y, X, response = columns_of(N)
+    columns, strata = np.random.default_rng(1).normal(size=(N, 100)), np.arange(N) % 100
+    design, label, two = sm.add_constant(X), (response > 0) * 1.0, bk.independent(x, y)
+    correlation = ours(bk.paired(x, y), "correlation")
+    yield Race("median", "foostrap", ours(x, "median"), foo(x, "quantile"), 2000)
     peer = scipy((x, y), pearson, paired=True)
     yield Race("correlation", "SciPy with a lean formula", correlation, peer, 2000)
-    peer = scipy((x, y), lambda a, b, axis: stats.pearsonr(a, b, axis=axis).statistic, paired=True)
-    yield Race("correlation", "SciPy with pearsonr", correlation, peer, 1000)
     yield Race("correlation", "foostrap", correlation, foo(np.stack([x, y], 1), "pearson"))
-    yield Race("difference of two means", "SciPy", ours(two, "difference"), scipy((x, y), gap))
     peer = hep(x, "ordinary", strata=strata)
-    yield Race("mean with 100 strata", "resample", ours(x, "mean", strata=strata), peer, 500)
-    peer = scipy((x,), lambda v, axis: np.quantile(v, QUANTILES, axis=axis))
-    yield Race("five quantiles", "SciPy", ours(x, s.Quantile(QUANTILES)), peer, 2000)
-    peer = scipy((columns,), np.mean)
-    yield Race("100 column means", "SciPy", ours(columns, "mean"), peer, 200)
-    auc, peer = ours(bk.paired(label, y), s.RocAuc()), scipy((label, y), roc_auc_score, paired=True)
-    yield Race("ROC AUC", "SciPy with scikit-learn", auc, peer, 100)
-    peer = loop(lambda i: np.linalg.lstsq(design[i], response[i])[0])
-    ols = ours(bk.paired(X, response), s.OLS())
-    yield Race("OLS, 10 coefficients", "a loop over lstsq", ols, peer, 300)
+    yield Race("mean with 100 strata", "resample", ours(x, "mean", strata=strata), peer, 200)
+    yield Race("100 column means", "SciPy", ours(columns, "mean"), scipy((columns,), np.mean), 100)
+    peer = scipy((x,), lambda v, axis: stats.trim_mean(v, 0.1, axis=axis))
+    yield Race("trimmed mean", "SciPy", ours(x, s.TrimmedMean(0.1)), peer, 2000)
+    peer = scipy(
+        (x, y), lambda a, b, axis: stats.spearmanrho(a, b, axis=axis).statistic, paired=True
+    )
+    yield Race("Spearman", "SciPy", ours(bk.paired(x, y), "spearman"), peer, 100)
+    for job, statistic, name, score in [
+        ("ROC AUC", s.RocAuc(), "roc_auc", roc_auc_score),
+        ("average precision", s.AveragePrecision(), "average_precision", average_precision_score),
+    ]:
+        mine = ours(bk.paired(label, y), statistic)
+        yield Race(job, "SciPy with scikit-learn", mine, scipy((label, y), score, paired=True), 100)
+        yield Race(job, "rapidstats", mine, rapid(name, label > 0, y), 1000)
+    yield Race(job, "a loop over scors on sorted data", mine, sorted_scors(label > 0, y), 2000)
     start = sm.Logit(label, design).fit(disp=0).params
-    peer = loop(lambda i: sm.Logit(label[i], design[i], check_rank=False).fit(start, disp=0).params)
+    peer = loop(
+        N, lambda i: sm.Logit(label[i], design[i], check_rank=False).fit(start, disp=0).params
+    )
     logistic = ours(bk.paired(X, label), s.GLM("binomial"))
     yield Race("logistic, 10 coefficients", "a loop over statsmodels", logistic, peer, 100)
     test = partial(bk.permutation_test, two, "difference", rng=1)
@@ -125,7 +171,8 @@ def built_ins() -> Iterator[Race]:
     yield Race("opaque Python callable", "SciPy", ours(x, spread), peer)
     for name, sampler in (("balanced", bk.Balanced()), ("extended", bk.Poisson())):
         job = f"mean, {type(sampler).__name__}"
-        yield Race(job, f"resample, {name}", ours(x, "mean", sampler=sampler), hep(x, name), 2000)
+        yield Race(job, f"resample, {name}", ours(x, "mean", sampler=sampler), hep(x, name), 500)
+    yield from at_size(10**6)
 
 
 def double_bootstrap(x: np.ndarray, outer: int, inner: int) -> Any:
@@ -200,7 +247,7 @@ def chart(found: list[tuple[Race, Ratio]]) -> Any:
     ax.bar_label(bars, [f"{v:.0f}×" if v >= 10 else f"{v:.1f}×" for v in values], padding=3)
     ax.set(xscale="log", xlim=(1, 2 * values.max()), xlabel="times faster (log scale)")
     ax.xaxis.set_major_formatter("{x:g}×")
-    ax.set_title("bootknife against its peers: n = 10,000, B = 9,999", loc="right")
+    ax.set_title("bootknife against its peers: B = 9,999, and n = 1e4 unless stated", loc="right")
     ax.spines[["top", "right"]].set_visible(False)
     ax.margins(y=0.01)
     return figure
@@ -224,7 +271,16 @@ def run(report: Report) -> None:
                 yield [job, peer, *compare(mine, theirs, scale, rounds).cells()]
 
     header = ["Job", "Peer", "bootknife", "Peer's time", "Ratio (range)"]
-    peers = "scipy", "foostrap", "resample", "arch", "scikit-learn", "statsmodels"
+    peers = (
+        "scipy",
+        "foostrap",
+        "rapidstats",
+        "scors",
+        "resample",
+        "arch",
+        "scikit-learn",
+        "statsmodels",
+    )
     report.table("peers", header, races(), machine(*peers))
     if found:
         report.figure("speed", chart(found))
