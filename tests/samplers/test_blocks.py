@@ -57,4 +57,10 @@ def test_the_automatic_length_is_used_and_the_summary_names_the_default_interval
             found.replicates,
             bk.bootstrap(x, "mean", sampler=sampler(length), n_resamples=99, rng=1).replicates,
         )
-    assert "95% percentile interval" in found.summary()
+    assert "95% cosine interval" in found.summary()
+
+
+def test_the_automatic_length_suits_each_of_many_short_series():
+    x, by = series(20_000, 0.5), np.arange(20_000) // 100
+    result = bk.bootstrap(x, "mean", by=by, sampler=bk.Stationary(), n_resamples=99, rng=1)
+    assert result.block_length == pytest.approx((4 / 3) ** (2 / 3) * 100 ** (1 / 3), rel=0.25)

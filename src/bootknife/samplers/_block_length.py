@@ -63,8 +63,10 @@ def _by_column(part: Part, x: Array | None = None) -> BlockLength:
     k = be.floats(lag)[:, None]
     terms = xp.clip(2 * (1 - k / width), 0.0, 1.0) * products
     slope, level = 2 * xp.sum(k * terms, axis=0), 2 * xp.sum(terms, axis=0) - products[0, :]
-    ratio = xp.where(products[0, :] > 0, (slope / level) ** 2, 0.0) * n
-    longest = float(math.ceil(min(3 * math.sqrt(n), n / 3)))
+    # All strata and groups show the correlations, but the length must suit a typical one of them.
+    typical = n if part.first_rules else float(np.sum(part.design.strata.sizes**2)) / n
+    ratio = xp.where(products[0, :] > 0, (slope / level) ** 2, 0.0) * typical
+    longest = float(math.ceil(min(3 * math.sqrt(typical), typical / 3)))
     return BlockLength(*(xp.clip((c * ratio) ** (1 / 3), max=longest) for c in (1.0, 1.5)))
 
 
