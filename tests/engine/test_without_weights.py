@@ -11,8 +11,7 @@ from sklearn import metrics
 import bootknife as bk
 from bootknife import stats as s
 from bootknife.draws import _bands, _piecewise, _rotation
-from bootknife.intervals._methods import METHODS
-from support import boot, close, host, normal, path, quiet, skewed
+from support import GENERAL, boot, close, host, normal, path, quiet, skewed
 
 N, B = 2100, 70
 ROWS, (X, Y) = np.arange(N), skewed(2, N)
@@ -108,7 +107,7 @@ def test_every_interval_and_diagnostic_is_that_of_the_weights(design):
     def answers():
         result = boot(bk.paired(X, Y), "ratio", B, **DESIGNS[design])
         options = {"calibrated": {"n_inner": 5}}
-        found = [result.interval(m, confidence_level=0.6, **options.get(m, {})) for m in METHODS]
+        found = [result.interval(m, confidence_level=0.6, **options.get(m, {})) for m in GENERAL]
         found += [result.improved_bias(), result.iterated_bias(3), result.pvalue()]
         found += [result.monte_carlo_error(), result.jackknife_after_bootstrap().without[:2]]
         return np.concatenate([np.ravel(x) for x in found])

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array, Backend
 
 from ._types import Data
 
@@ -86,6 +86,12 @@ class Segments:
         sums = be.segment_sum(xp.moveaxis(x, axis, 0), self.owner(), self.count)
         return xp.moveaxis(sums, 0, axis)
 
+    def dot(self, x: Array, y: Array, axis: int = 0) -> Array:
+        """Σx·y, for arrays of one shape."""
+        if self.count == 1 and self.be == HOST:
+            return self.be.xp.vecdot(x, y, axis=axis, keepdims=True)
+        return self.sum(x * y, axis)
+
     def mean(self, x: Array, axis: int = 0) -> Array:
         if self.equal:
             return self.sum(x, axis) / self.longest
@@ -98,6 +104,10 @@ class Segments:
 
     def norm(self, x: Array, axis: int = 0) -> Array:
         """√Σx², at any scale."""
+        if self.be == HOST:  # where it is free to see whether the squares kept their range
+            squares = self.dot(x, x, axis)
+            if np.all((squares > 1e-200) & (squares < 1e200)):
+                return np.sqrt(squares)
         size = self.size(x, axis)
         return self.be.xp.sqrt(self.sum((x / self.spread(size, axis)) ** 2, axis)) * size
 

@@ -73,6 +73,9 @@ class Design:
             x = x * self.be.floats(self.tally.lengths())[:, None]
         return self.strata.sum(x)
 
+    def stratum_dot(self, x: Array, y: Array) -> Array:
+        return self.stratum_sum(x * y) if self.tally else self.strata.dot(x, y)
+
     def group_sum(self, x: Array) -> Array:
         return self.nesting.sum(self.stratum_sum(x))
 

@@ -58,8 +58,7 @@ class Draws:
     @classmethod
     def observed(cls, design: Design, times: int = 1) -> Draws:
         """The sample itself."""
-        weights = design.be.xp.broadcast_to(design.observed(), (times, design.n))
-        return Draws(design, weights=weights, slots=None if design.tally else design.groups)
+        return _Observed(design, times)
 
     @classmethod
     def without(cls, design: Design, deleted: Array, per_group: Array) -> Draws:
@@ -133,6 +132,23 @@ class Draws:
             return be.matmul(values[:, 0, :].T, weights)
         each = be.xp.unstack(values, axis=-1)
         return be.xp.stack([be.xp.sum(weights * groups.spread(v, 1), axis=0) for v in each])
+
+
+class _Observed(Draws):
+    def __init__(self, design: Design, times: int) -> None:
+        super().__init__(design, slots=None if design.tally else design.groups)
+        self.times = times
+
+    @property
+    def size(self) -> int:
+        return self.times
+
+    def count(self) -> Array:
+        return self.be.xp.broadcast_to(self.design.observed(), (self.times, self.design.n))
+
+    def sums(self, features: Array) -> Array:
+        found = self.design.group_sum(features.T)
+        return self.be.xp.broadcast_to(found, (self.times, *found.shape))
 
 
 DrawsFunction = Callable[[Sequence[Draws]], Array]  # it gets one batch for each independent sample
