@@ -16,6 +16,7 @@ from ..arrays._types import Data
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws, DrawsFunction
 from ..draws._schedule import Schedule
+from ._facts import RANGES, Facts
 from ._returned import mixes
 
 
@@ -169,6 +170,10 @@ class Estimator:
         """The value of no effect, shaped as the estimate, where there is one."""
         value = self.statistic.no_effect
         return None if value is None else self.be.full(tuple(self.estimate().shape), value)
+
+    def facts(self) -> Facts:
+        """What the default interval may use beside the replicates."""
+        return Facts(*RANGES.get(self.statistic.scale or "", ()))
 
     def observed(self, times: int = 1) -> list[Draws]:
         return [Draws.observed(part.design, times) for part in self.sample.parts]

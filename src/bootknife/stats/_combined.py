@@ -11,6 +11,7 @@ from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, has_own_estimator
 from ._differences import FEW, STEP, along_moves, jacobians
 from ._expression import Composite, Expression, ExpressionEstimator, Term, expanded
+from ._facts import Facts
 from ._sums import SumStatistic, sums_estimator
 
 
@@ -41,6 +42,10 @@ class _ChainRule(ExpressionEstimator):
 
     def leaf_names(self) -> set[tuple[str, ...] | None]:
         return {child.names for child in self.children}
+
+    def leaf_facts(self) -> list[tuple[Facts, int | None]]:
+        pairs = zip(self.children, self.uses, strict=True)
+        return [(child.facts(), uses[0] if len(uses) == 1 else None) for child, uses in pairs]
 
     def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
         mixed = super().check(resamples)

@@ -9,6 +9,7 @@ from ..arrays._types import Function
 from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, only_part
+from ._facts import Facts, Rate, effective_units, may_hold
 from ._left_out import Within, scopes
 from ._moments import positive
 from ._ranking import TiedRanking, sweeps_of
@@ -33,6 +34,19 @@ class _CurveEstimator(Estimator):
         rows = self.ranking.swept(self.part, draws.tape())
         return kernel(*rows, self.sorted_y, self.part.rows.bounds, self.direction < 0)
 
+    def facts(self) -> Facts:
+        """A perfect ranking shows no variance. It is taken as so many successes in a row."""
+        be, xp, value = self.be, self.be.xp, self.be.stop_gradient(self.estimate())[:, None]
+        perfect = (value <= 0) | (value >= 1 - 4 * be.eps)
+        if not may_hold(be, perfect):
+            return Facts(0.0, 1.0)
+        sizes = effective_units(self.part, xp.stack([self.y, 1 - self.y]))
+        trials = xp.where(perfect, self.trials(sizes[:, :1], sizes[:, 1:]), xp.nan)
+        return Facts(0.0, 1.0, Rate(xp.round(value), trials, be.full((), xp.inf)))
+
+    def trials(self, positives: Array, negatives: Array) -> Array:
+        return positives
+
     def _classes(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
         """The weights of positive and negative rows, and their totals, NaN unless both occur."""
         be, rows = self.be, self.part.rows
@@ -44,6 +58,10 @@ class _CurveEstimator(Estimator):
 
 class _AucEstimator(_CurveEstimator):
     scratch = property(lambda self: 2 if self.part.weights is None else 16)
+
+    def trials(self, positives: Array, negatives: Array) -> Array:
+        """Near 1, Hanley and McNeil's (1982) variance is that of about this many."""
+        return 2 / (1 / positives + 1 / negatives)
 
     def _pairs(self, draws: Draws) -> Array | None:
         """Twice the weight of well-ordered pairs and both classes', if a kernel gives them."""

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import Array, Backend, pytree
 
 from ..arrays._types import Shape
 from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
+from ._facts import Facts
 from ._joins import acts_by_component, join_mixes, joined, null_of
 
 
@@ -78,6 +80,27 @@ def expanded(term: Term) -> tuple[Expression, list[Term]]:
     return Expression(term.statistic, children), list(itertools.chain(*leaves))
 
 
+@pytree("facts", "values")
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """A statistic's tree, and what is known of each leaf."""
+
+    expression: Expression
+    facts: tuple[Facts, ...]
+    values: tuple[Array, ...] | None = None  # (groups, ...) each; None if it is itself a leaf
+    samples: tuple[int | None, ...] = (None,)  # the one independent sample that each reads
+
+
+def anatomy_of(estimator: Estimator) -> Anatomy:
+    if not isinstance(estimator, ExpressionEstimator):
+        return Anatomy(Expression(estimator.statistic), (estimator.facts(),))
+    facts, samples = zip(*estimator.leaf_facts(), strict=True)
+    values = None
+    if estimator.expression.children:
+        values = tuple(x[0, ...] for x in estimator.leaves(estimator.observed()))
+    return Anatomy(estimator.expression, facts, values, samples)
+
+
 class ExpressionEstimator(Estimator):
     """Subclasses give the values of the leaves."""
 
@@ -87,6 +110,10 @@ class ExpressionEstimator(Estimator):
         raise NotImplementedError
 
     def leaf_names(self) -> set[tuple[str, ...] | None]:
+        raise NotImplementedError
+
+    def leaf_facts(self) -> list[tuple[Facts, int | None]]:
+        """Each leaf's, and the independent sample that it reads."""
         raise NotImplementedError
 
     def join(self, leaves: Sequence[Array], lead: Shape) -> Array:

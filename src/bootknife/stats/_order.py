@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws, in_pieces
 from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, one_array, only_part
+from ._facts import Facts, Ranks, signs_of
 from ._left_out import MovedRanking
 from ._ranking import Ranking, row_totals
 from ._walk import Walker
@@ -109,6 +111,12 @@ class _OrderEstimator(Estimator):
             lambda: in_pieces([draws], lambda d: self._each(self.value, d[0]), part.rows.total, 8),
         )
 
+    def facts(self) -> Facts:
+        be, outputs = self.be, math.prod(self.outputs)
+        columns = be.stop_gradient(be.xp.stack([column.x for column in self.rankings]))
+        ends = (be.xp.concat([f(columns, axis=1)] * outputs) for f in (be.xp.min, be.xp.max))
+        return signs_of(be, *ends)
+
     def _floats(self, levels: int) -> int:
         return (12 + len(self.rankings)) * levels * self.part.rows.count
 
@@ -144,6 +152,28 @@ class _QuantileEstimator(_OrderEstimator):
     def observation(self, part: Part) -> Array:
         """With a wider window, more than half the weight could lie on one side of a median."""
         return super().observation(part) if part.first_rules else _common_step(part)
+
+    def facts(self) -> Facts:
+        be, xp, design, found = self.be, self.be.xp, self.part.design, super().facts()
+        if self.part.weights is not None or self.part.clustered or design.stratified:
+            return found
+        first = be.asarray(np.cumsum(design.observations) - design.observations, be.index)[:, None]
+
+        def order_statistic(column: Ranking, rank: Array) -> Array:
+            if design.tally is not None:
+                ends = be.cumsum(be.take(design.observed(), column.order), 0)[1:]
+                flat_rank = xp.searchsorted(ends, xp.reshape(rank, (-1,)), side="right")
+                rank = xp.reshape(flat_rank, rank.shape)
+            return be.take(column.sorted, rank)
+
+        def at(rank: Array) -> Array:
+            each = xp.unstack(xp.reshape(rank + first, (*rank.shape[:2], -1, count)), axis=-1)
+            return flat(be, xp.stack(list(map(order_statistic, self.rankings, each)), axis=-1))
+
+        count, n = len(self.rankings), be.asarray(design.observations, be.float)[:, None]
+        return found._replace(
+            ranks=Ranks(be.asarray(np.repeat(self.host_q, count), be.float), n, at)
+        )
 
     def _window(
         self, column: Ranking, crossing: Function, total: Array, q: Array, inset: Array

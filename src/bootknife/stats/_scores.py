@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from bootknife_backends import Array, Backend
@@ -11,10 +12,11 @@ from ..arrays._segments import magnitude
 from ..arrays._types import Data
 from ..design._sample import Sample
 from ._base import Estimator, Statistic, only_part, two_columns
+from ._facts import Facts
 from ._formula import Formula, Moments, singles, uncentred
 from ._macro_f1 import MacroF1Estimator, class_scores
 from ._moments import positive
-from ._sums import SumStatistic
+from ._sums import RateOf, SumStatistic
 
 ONE_CLASS_REMEDY = "Such resamples lack a class. Use strata=y_true, or sampler=bk.Bayesian()"
 
@@ -75,6 +77,9 @@ class _Rates(Score, SumStatistic):
 
         return columns, Formula(singles(columns.shape[0]), combine)
 
+    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
+        return Facts(0.0, 1.0, rate(slice(0, 1), slice(1, 2)))
+
 
 @dataclass(frozen=True)
 class Accuracy(_Rates):
@@ -95,6 +100,9 @@ class Accuracy(_Rates):
 
     def from_rates(self, sample: Sample, rates: Array) -> Array:
         return rates[..., 0]
+
+    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
+        return Facts(0.0, 1.0, rate(slice(0, 1), None))
 
 
 def _require_classes(score: Score, sample: Sample) -> Array:
@@ -207,6 +215,11 @@ class F1(_Rates):
             raise ValueError('F1("macro") cannot find all classes in one chunk. Pass classes=.')
         super().check_chunk(sample)
 
+    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
+        if self.average == "macro":
+            return Facts(0.0, 1.0)
+        return Facts(0.0, 1.0, rate(slice(0, 1), slice(1, 2))._replace(double=1.0))
+
     def merge(self, other: Data) -> Statistic:
         return self._with_found(self.classes + other.classes) if other.found else self
 
@@ -249,6 +262,9 @@ class RMSE(_Rates):
 
     def from_rates(self, sample: Sample, rates: Array) -> Array:
         return sample.be.xp.sqrt(sample.be.xp.clip(rates[..., 0], min=0.0))
+
+    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
+        return Facts(0.0)
 
     def check_chunk(self, sample: Sample) -> None:
         be, (true, predicted) = sample.be, self.columns(sample)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from bootknife_backends import HOST, Array
+from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._types import Function
 from ..design._sample import Sample
@@ -18,8 +18,11 @@ from ._base import Estimator, Statistic, flat, innermost, only_part
 from ._centring import Centring, robust_centre
 from ._differences import FEW, STEP, Join, along_moves, jacobians
 from ._expression import Expression, ExpressionEstimator, Term
+from ._facts import RANGES, Facts, Rate, extent_of, rate_of
 from ._formula import Formula, JointFormula
 from ._second_moments import SecondMoments, linear_part
+
+RateOf = Callable[[slice, slice | None], Rate]
 
 
 class SumStatistic(Statistic):
@@ -35,6 +38,10 @@ class SumStatistic(Statistic):
     def in_memory(self, sample: Sample) -> SumStatistic | None:
         """Whose formula to use with all rows at hand. None if its own estimator does better."""
         return self
+
+    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
+        """From the `extent_of` its columns, and the rate of some of them among others."""
+        return Facts(*RANGES.get(self.scale or "", ()))
 
     def check_chunk(self, sample: Sample) -> None:
         """As `resolve`, for one piece of the data."""
@@ -64,6 +71,18 @@ class Features(NamedTuple):
     about: Centring
     values: Array  # (1 + k, units): each unit's weight, and then its sum of each term
     equal_weights: bool  # every unit's weight is 1
+    facts: Callable[[], list[Facts]]  # of its terms
+
+
+def _facts_of(term: Term) -> Facts:
+    (part,), statistic = term.sample.parts, term.statistic
+    assert isinstance(statistic, SumStatistic)
+    columns = functools.cache(lambda: statistic.formula(term.sample)[0])
+
+    def rate(hits: slice, tries: slice | None) -> Rate:
+        return rate_of(part, columns()[hits, :], tries and columns()[tries, :])
+
+    return statistic.facts(part.be, lambda: extent_of(part.be, columns()), rate)
 
 
 def sums_estimator(
@@ -75,7 +94,8 @@ def sums_estimator(
         part, (columns, formula) = terms[0].sample.parts[0], joint_formula(own)
         about = Centring.of(part, *robust_centre(part, columns))
         equal = part.weights is None and not part.clustered
-        found.append(Features(formula, about, formula.features(part, columns, about), equal))
+        facts = functools.partial(lambda terms: list(map(_facts_of, terms)), own)
+        found.append(Features(formula, about, formula.features(part, columns, about), equal, facts))
     return SumsEstimator(statistic, sample, expression, found)
 
 
@@ -102,6 +122,9 @@ class SumsEstimator(ExpressionEstimator):
 
     def leaf_names(self) -> set[tuple[str, ...] | None]:
         return set(self._names)
+
+    def leaf_facts(self) -> list[tuple[Facts, int | None]]:
+        return [(facts, p) for p, own in enumerate(self.features) for facts in own.facts()]
 
     def _sums(self, draws: Sequence[Draws]) -> list[Array]:
         """(batch, groups, 1 + k) for each sample."""

@@ -1,0 +1,108 @@
+"""What is known of a statistic without resampling: its range, and whether it counts or ranks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..design._sample import Part
+
+RANGES = {"logit": (0.0, 1.0), "fisher": (-1.0, 1.0), "log": (0.0, math.inf)}  # by scale
+
+
+class Rate(NamedTuple):
+    """A share of successes. Its arrays broadcast to (groups, K)."""
+
+    share: Array
+    trials: Array  # as many independent ones as would give its variance; NaN if it is no rate
+    dof: Array  # of that variance
+    double: Array = 0.0  # 1 if the statistic counts each success twice, as F1 does
+
+
+class Ranks(NamedTuple):
+    """Quantiles of independent rows."""
+
+    q: Array  # (K,)
+    n: Array  # (groups, 1)
+    at: Callable[[Array], Array]  # the order statistics of (L, groups, K) whole ranks, from 0
+
+
+class Facts(NamedTuple):
+    """Of a statistic that is made of no others. Its limits broadcast to (groups, K)."""
+
+    low: Array = -math.inf
+    high: Array = math.inf
+    rate: Rate | None = None
+    ranks: Ranks | None = None
+
+
+def extent_of(be: Backend, columns: Array) -> Array:
+    """Each column's least value, its largest, and 1 if it holds only 0 and 1: (3, columns)."""
+    xp, columns = be.xp, be.stop_gradient(columns)
+    least, most = xp.min(columns, axis=1), xp.max(columns, axis=1)
+    binary = (least >= 0) & (most <= 1)
+    if may_hold(be, binary):
+        binary = xp.all((columns == 0) | (columns == 1), axis=1)
+    return xp.stack([least, most, be.floats(binary)])
+
+
+def may_hold(be: Backend, flags: Array) -> bool:
+    """False only if none does, which a trace cannot tell."""
+    return not be.concrete(flags) or bool(be.xp.any(flags))
+
+
+def signs_of(be: Backend, least: Array, most: Array) -> Facts:
+    """For a statistic that has the sign of its data. Zeros alone count as positive."""
+    xp, zero = be.xp, be.xp.zeros_like(least)
+    return Facts(
+        xp.where(least >= 0, zero, -xp.inf), xp.where((most <= 0) & (least < 0), zero, xp.inf)
+    )
+
+
+def effective_rate(
+    be: Backend, share: Array, variance: Array, units: Array, most: Array, dof: Array
+) -> Rate:
+    """Korn and Graubard's (1998) effective number of trials, up to `most`.
+
+    At a share of 0 or 1 the data shows no variance, and each of the effective `units` is one trial.
+    """
+    xp = be.xp
+    trials = xp.minimum(share * (1 - share) / variance, most)
+    trials = xp.where((share <= 0) | (share >= 1), units, trials)
+    return Rate(share, xp.where(trials < xp.inf, trials, xp.nan), dof)
+
+
+def effective_units(part: Part, tries: Array) -> Array:
+    """Kish's (Σt)²/Σt² over the units, from (k, rows) 0/1 values: (groups, k)."""
+    part = part.with_plain_weights()
+    t = part.be.stop_gradient(part.unit_sums(tries, 1).T)
+    return part.design.group_sum(t) ** 2 / part.design.group_sum(t * t)
+
+
+def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
+    """From (k, rows) 0/1 values. Without `tries`, every row is one."""
+    be, xp, design = part.be, part.be.xp, part.design
+    endless = be.full((), xp.inf)
+    if part.weights is None and not part.clustered and not design.stratified:
+        sizes = be.asarray(design.observations, be.float)[:, None]
+        total = sizes if tries is None else design.group_sum(tries.T)
+        return Rate(design.group_sum(be.stop_gradient(hits).T) / total, total, endless)
+    part = part.with_plain_weights()
+    tries = be.full((1, part.rows.total), 1.0) if tries is None else tries
+    squares = tries if part.weights is None else tries * part.weights
+    h, t, s = (be.stop_gradient(part.unit_sums(x, 1).T) for x in (hits, tries, squares))
+    total, n = design.group_sum(t), np.maximum(design.observations, 2.0)
+    share, rows = design.group_sum(h) / total, total**2 / design.group_sum(s)
+    spread = design.stratum_sum(design.centred(h - design.groups.spread(share) * t) ** 2)
+    variance = design.nesting.sum(spread * be.asarray(n / (n - 1), be.float)[:, None]) / total**2
+    variance = variance * xp.clip(1 - 1 / rows, min=0.5)  # so that independent rows count in full
+    units = effective_units(part, tries)
+    dof = xp.clip(units - be.floats(design.nesting.lengths())[:, None], min=1.0)
+    # Strata can make a share more precise than independent rows would, and little else can.
+    most = endless if design.stratified else rows
+    return effective_rate(be, share, variance, units, most, dof if part.clustered else endless)
