@@ -4,8 +4,7 @@ import numpy as np
 
 import bootknife as bk
 from bootknife import stats as s
-from bootknife.intervals._methods import METHODS
-from support import normal
+from support import GENERAL, normal
 
 N = 12
 DATA = np.exp(normal(2, N, 2, seed=1) / 2).astype(np.float32).astype(float)
@@ -67,7 +66,9 @@ CASES = {
     "Parametric(bernoulli)": with_sampler(bk.Parametric("bernoulli"), lambda x: x[:, 0] > 1),
     "Exact": with_sampler(bk.Exact(), lambda x: x[:5, 0], n_resamples=None),
     "tallied": with_sampler(None, lambda x: bk.tallied(x[:, 0], np.arange(N) % 2 + 1)),
-    **{method: with_method(method) for method in METHODS},
+    **{method: with_method(method) for method in GENERAL},
+    "rates compared": lambda x, rng: boot(halves(x > 1), rng, "difference").interval(),
+    "median": lambda x, rng: boot(x, rng, s.Median().then(lambda m: -m)).interval(),
     "moments": each_statistic(lambda x: x, s.Sum(), s.Std(), s.Skewness(), s.Kurtosis()),
     "order": each_statistic(lambda x: x, s.Quantile([0.2, 0.5]), s.TrimmedMean(0.2)),
     "two columns": each_statistic(pair, s.Covariance(), s.Correlation(), s.Spearman(), s.RMSE()),

@@ -12,9 +12,13 @@ from unittest import mock
 import numpy as np
 
 import bootknife as bk
+from bootknife.intervals._methods import METHODS
 from bootknife_backends import _numpy, backend_of
 
 BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
+
+# The interval methods that suit a ratio or a mean of any data.
+GENERAL = [name for name in METHODS if name not in ("jeffreys", "order-statistic", "cosine")]
 
 
 def host(x):

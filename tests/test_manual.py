@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bootknife as bk
-from bootknife.intervals._methods import METHODS
+from bootknife.intervals._classic import CLASSIC
 from support import normal, quiet
 
 ROOT = Path(__file__).parent.parent
@@ -59,11 +59,11 @@ def test_the_table_of_samplers_is_true(row):
             else:
                 with pytest.raises(ValueError, match=r"cannot take .*: "):
                     attempt(sampler, feature)
-        result, listed = attempt(sampler), row["Intervals, the default first"].split(", ")
-        assert result.default_method == listed[0]
+        result, listed = attempt(sampler), row["Classic intervals"].split(", ")
+        assert f"95% {row['Default for a mean']} interval" in result.summary()
         if listed[-1].startswith("all"):
-            listed = set(METHODS) - set(listed[-1].split()[2:])
-        for method in METHODS:
+            listed = set(CLASSIC) - set(listed[-1].split()[2:])
+        for method in CLASSIC:
             if method in listed:
                 low, high = result.interval(method, confidence_level=0.8)
                 assert np.all(low < high)

@@ -55,6 +55,7 @@ def test_the_kernels_give_numpys_counts(xp, launched, monkeypatch, sampler, wide
 )
 def test_functions_of_means_are_fused_with_the_draws(xp, launched, n, columns, kernel):
     x, options = normal(n, columns), {"by": np.arange(n) % 7 > 1, "strata": np.arange(n) % 3}
+    options["sampler"] = bk.Bootknife()
     found, expected = (
         bk.bootstrap(v, "mean", n_resamples=5, rng=1, **options) for v in (xp.array(x), x)
     )

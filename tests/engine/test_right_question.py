@@ -18,7 +18,7 @@ from support import boot, close, host, normal, quiet, stream
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_infinite_replicates_are_ranked(xp, sign):
-    cases, controls = sign * (np.arange(80) < 9), 1.0 * (np.arange(80) < 2)
+    cases, controls = 2 * sign * (np.arange(80) < 9), 1.0 * (np.arange(80) < 2)
     with pytest.warns(bk.BootknifeWarning, match="but infinite"):
         result = boot(bk.independent(xp.array(cases), xp.array(controls)), "ratio")
     ordered = np.sort(host(result.replicates))

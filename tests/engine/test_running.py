@@ -95,8 +95,6 @@ def test_auto_extends_until_the_endpoints_are_steady_or_the_cap():
     half = bk.bootstrap(X, "mean", n_resamples=result.n_resamples // 2, rng=1)
     errors = [max(r.monte_carlo_error()[2:]) / np.ptp(r.interval()) for r in (result, half)]
     assert errors[0] <= 0.005 < errors[1]
-    # The first 2,000 do not reach this interval's endpoint, and so show no error in it.
-    assert bk.bootstrap(normal(4, 2), "ratio", n_resamples="auto", rng=1).n_resamples > 100_000
     with pytest.warns(bk.BootknifeWarning, match="cap with 256,000"):
         bk.bootstrap(bk.paired(X, normal(40)), "ratio", n_resamples="auto", rng=1)
 

@@ -37,7 +37,7 @@ def test_the_sampler_honours_strata_and_gets_bca(xp):
     result = boot(xp.array(x), "mean", 20_000, sampler=OneFewer(), strata=strata)
     exact = np.sqrt(sum(x[strata == s].var(ddof=1) / 8 for s in range(3))) / 3
     close(result.standard_error, exact, 0.02)
-    assert result.default_method == "expanded-bca"
+    assert "stretched-bca" in result.summary()
     close(result.interval(), host(boot(x, "mean", 20_000, strata=strata).interval()), 0, exact / 6)
     with pytest.raises(ValueError, match="does not suit"):
         result.interval("tilting")
@@ -95,7 +95,8 @@ def test_a_method_can_draw_the_resamples_again_until_the_data_has_passed():
             most = replicates.redraw(lambda draws: draws[0].weights.max(axis=1)).max()
             return Bounds(lambda p: most + 0 * (p + replicates.estimate))
 
-    assert boot(normal(24)).interval(Heaviest()).high == bk.draw_weights(24, 199, rng=1).max()
+    with pytest.warns(bk.BootknifeWarning, match="bias"):
+        assert boot(normal(24)).interval(Heaviest()).high == bk.draw_weights(24, 199, rng=1).max()
     with pytest.raises(ValueError, match="needs the data again"):
         bk.Accumulator("mean", rng=1).update(normal(24)).result().interval(Heaviest())
 

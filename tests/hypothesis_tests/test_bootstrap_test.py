@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bootknife as bk
-from support import close, host, normal
+from support import close, host, normal, quiet
 
 
 def test_a_mean_is_tested_on_data_shifted_to_the_null(xp):
@@ -17,18 +17,18 @@ def test_a_mean_is_tested_on_data_shifted_to_the_null(xp):
     close(found.pvalue, (1 + np.sum(t <= (x.mean() - 0.4) / x.std())) / 1000)
 
 
-def test_two_samples_of_unequal_variance_keep_the_size_only_when_studentized():
+def test_two_samples_of_unequal_variance_keep_the_size_as_shifted_replicates_do_not():
     data = bk.independent(3 * normal(2000 * 6), normal(2000 * 20, seed=1))
     by = np.arange(2000 * 6) // 6, np.arange(2000 * 20) // 20
     plain = bk.batched(lambda a, b: a.mean(1) - b.mean(1))
-    right, wrong = (
-        np.mean(
-            bk.bootstrap_test(data, s, by=by, sampler=sampler, n_resamples=199, rng=1).pvalue
-            <= 0.05
+    with quiet():
+        right, own = (
+            bk.bootstrap_test(data, s, by=by, sampler=sampler, n_resamples=199, rng=1)
+            for s, sampler in [("difference", None), (plain, bk.Ordinary())]
         )
-        for s, sampler in [("difference", None), (plain, bk.Ordinary())]
-    )
-    assert 0.025 < right < 0.075 < 0.1 < wrong
+    below = np.mean(own.null_distribution < own.statistic, axis=0)
+    assert all(0.025 < np.mean(test.pvalue <= 0.05) < 0.075 for test in (right, own))
+    assert np.mean(np.abs(below - 0.5) > 0.475) > 0.1
 
 
 def clustered(count):

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bootknife as bk
-from bootknife.intervals._methods import METHODS
-from support import close, host, normal, quiet, r_case, skewed
+from support import GENERAL, close, host, normal, quiet, r_case, skewed
 
 R_NAMES = ["aircondit", "city", "cd4", "gravity"]
 FAST = {"calibrated": {"n_inner": 199}}
@@ -125,7 +124,7 @@ def test_the_default_covers_better_than_the_ordinary_percentile_interval():
     assert abs(covered[0] - 0.95) < 0.02 < 0.05 < 0.95 - covered[1]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL)
 def test_every_method_is_the_same_on_every_backend(xp, method):
     a, b, found = skewed(16, 2), skewed(12, 2, seed=1), []
     for array in (xp.array, np.asarray):
@@ -138,7 +137,7 @@ def test_every_method_is_the_same_on_every_backend(xp, method):
     assert (found[0][0] < result.estimate).all() and (result.estimate < found[0][1]).all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL)
 def test_each_group_gets_the_interval_that_it_would_get_alone(method):
     x, by = np.append(skewed(25), 50 + 9 * normal(14)), np.arange(39) >= 25
     options = {"confidence_level": 0.8, **FAST.get(method, {})}
@@ -148,13 +147,14 @@ def test_each_group_gets_the_interval_that_it_would_get_alone(method):
         close(together[:, g], alone.interval(method, **options), 0, 0.15 * alone.standard_error)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_constant_data_gives_a_point(method):
+@pytest.mark.parametrize("method", GENERAL)
+def test_constant_data_gives_a_point_and_says_why(method):
     result = bk.bootstrap([0.1] * 7, "mean", n_resamples=99, rng=1)
-    close(result.interval(method, **FAST.get(method, {})), [0.1, 0.1], 1e-14, 0)
+    with pytest.warns(bk.BootknifeWarning, match="no width.*ties"):
+        close(result.interval(method, **FAST.get(method, {})), [0.1, 0.1], 1e-14, 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL)
 def test_the_pvalue_of_an_endpoint_is_its_level(method):
     result, options = (
         bk.bootstrap(skewed(40, 2), "mean", n_resamples=1999, rng=1),
@@ -169,17 +169,18 @@ def test_the_pvalue_of_an_endpoint_is_its_level(method):
         [0.1, 0.1],
         0.08 if method == "calibrated" else 1e-5,
     )
-    assert (
-        (result.pvalue(-99, method, **options) > 0)
-        & (result.pvalue(-99, method, **options) < 0.002)
-    ).all()
+    if method in ("auto", "stretched-bca", "transformed-t", "normal", "abc"):
+        assert (result.pvalue(-99, method) < 1e-10).all()
+    else:
+        with pytest.warns(bk.BootknifeWarning, match="only the floor"):
+            close(result.pvalue(-99, method, **options), [0.001, 0.001])
 
 
 @given(
     seed=st.integers(0, 99),
     shift=st.floats(-1e3, 1e3),
     scale=st.floats(0.01, 100),
-    method=st.sampled_from(sorted(set(METHODS) - {"calibrated"})),
+    method=st.sampled_from(sorted(set(GENERAL) - {"calibrated"})),
 )
 def test_intervals_of_a_mean_follow_shifts_and_are_nested(seed, shift, scale, method):
     x = skewed(15, seed=seed)
@@ -224,7 +225,7 @@ def test_an_infinite_bias_correction_warns_and_falls_back():
 def test_a_level_that_bca_cannot_reach_warns_and_stays_finite():
     result = bk.bootstrap([0] * 9 + [1], "mean", rng=1)
     with pytest.warns(bk.BootknifeWarning) as caught:
-        low, high = result.interval(confidence_level=0.99999)
+        low, high = result.interval("expanded-bca", confidence_level=0.99999)
     assert any("acceleration is so large" in str(w.message) for w in caught)
     assert (low, high) == pytest.approx((0, result.replicates.max()))
 

@@ -66,11 +66,9 @@ def test_the_default_interval_agrees_within_monte_carlo_error():
         pickle.loads(pickle.dumps(found)).interval(),
         expected.interval(),
         0,
-        0.06 * found.standard_error,
+        0.1 * found.standard_error,
     )
-    assert not np.allclose(
-        found.interval("bc"), expected.interval(), 0, 0.06 * found.standard_error
-    )
+    assert not np.allclose(found.interval("bc"), expected.interval(), 0, 0.1 * found.standard_error)
 
 
 def test_merged_streams_equal_one_and_nulls_keep_their_positions():

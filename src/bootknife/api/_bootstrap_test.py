@@ -12,12 +12,14 @@ from ..arrays._types import Data, PerRow, Seed
 from ..design._sample import Part
 from ..draws._batch import Draws
 from ..draws._key import Key
+from ..engine._layout import report
 from ..engine._recipe import Recipe
 from ..engine._replicates import Replicates
 from ..engine._setup import Setup, run_options, set_up
-from ..intervals._methods import suitable_methods
+from ..intervals._classic import classic_methods
 from ..intervals._pivot import Pivot
 from ..intervals._pvalue import null_value
+from ..intervals._safer import safer_pvalues
 from ..reading._labels import to_host
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
@@ -91,6 +93,21 @@ def _narrowed(setup: Setup, coefficient: int | str | None) -> tuple[Setup, list[
     return setup._replace(layout=layout, estimate=replace(setup.estimate, value=estimate)), [j]
 
 
+def _shifted_test(
+    whole: Setup, setup: Setup, tested: list[int], null: Data, side: str
+) -> TestResult:
+    be, xp, replicates = whole.recipe.be, whole.recipe.be.xp, run(whole)
+    studentize = setup.estimate.has_gradient and "studentized" in classic_methods(replicates.law)
+    null = be.run(null_value, replicates) if null is None else setup.layout.folded(be, "null", null)
+    found = be.run(_shifted_null, replicates, null, studentize=studentize)
+    safer, notes = be.run(safer_pvalues, replicates, null, found, side=side, studentized=studentize)
+    own = be.asarray(tested, be.index)
+    report(be, {text: be.take(x, own, 1) for text, x in notes.items()}, setup.layout)
+    safer, found = be.take(safer, own, 1), be.take(found, own, 2)
+    result = concluded(setup, "Bootstrap test", side, False, setup.estimate.value, found)
+    return replace(result, raw_pvalue=xp.where(xp.isnan(safer), result.raw_pvalue, safer))
+
+
 def bootstrap_test(
     data: Data,
     statistic: StatisticLike,
@@ -116,7 +133,11 @@ def bootstrap_test(
     errors. For means, that is resampling from data shifted to fit the null hypothesis. `OLS`
     uses the restricted wild bootstrap, by cluster if there are clusters, which is exact over the
     signs when there are no more sign patterns than `n_resamples`. The null distribution is on the
-    statistic's own scale: null + se·t*. Parameters not listed here are those of `bootstrap`.
+    statistic's own scale: null + se·t*.
+
+    Shifted replicates cannot stand for the null hypothesis for rates and quantiles, in very small
+    samples, under a large bias, or where many replicates tie. There the p-value is that of the
+    default interval. Parameters not listed here are those of `bootstrap`.
 
     Parameters
     ----------
@@ -153,18 +174,7 @@ def bootstrap_test(
     (setup, tested), recipe = _narrowed(whole, coefficient), whole.recipe
     be, xp = recipe.be, recipe.be.xp
     if not (linear and isinstance(wild := _unrotated(sampler), Wild)):
-        studentize = setup.estimate.has_gradient and "studentized" in suitable_methods(
-            recipe.laws[0]
-        )
-        replicates = run(whole)
-        folded = (
-            be.run(null_value, replicates)
-            if null is None
-            else setup.layout.folded(be, "null", null)
-        )
-        found = be.run(_shifted_null, replicates, folded, studentize=studentize)
-        found = be.take(found, be.asarray(tested, be.index), 2)
-        return concluded(setup, "Bootstrap test", alternative, False, setup.estimate.value, found)
+        return _shifted_test(whole, setup, tested, null, alternative)
     units = recipe.sample.parts[0].design.n
     exact = wild.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
     recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)

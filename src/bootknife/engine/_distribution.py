@@ -20,6 +20,8 @@ class Distribution:
         self, be: Backend, values: Array, probabilities: Array | None = None, grain: Array = 0.0
     ) -> None:
         xp = be.xp
+        if be == HOST:  # NumPy reduces and sorts far faster along neighbours
+            values = xp.asfortranarray(values)
         self.be, self.values, self.probabilities, self.grain = be, values, probabilities, grain
         self.finite = self.ranked = xp.isfinite(values)
         # Only on the host is it free to look at the values, and so to skip the masks.
@@ -101,6 +103,15 @@ class Distribution:
         be, margin = self.be, self.tolerance(x)
         strict, weak = self.values < x - margin, self.values <= x + margin
         return (1 - tie) * be.floats(strict) + tie * be.floats(weak)
+
+    def shares_below(self, x: Array) -> tuple[Array, Array]:
+        """Of the values that lie below `x`, without its ties and with them."""
+        be, margin = self.be, self.tolerance(x)
+        each = self.values < x - margin, self.values <= x + margin
+        if self.probabilities is not None:
+            return self.share(be.floats(each[0])), self.share(be.floats(each[1]))
+        under, through = (be.floats(be.xp.count_nonzero(flags, axis=0)) for flags in each)
+        return under / self.n_ranked, through / self.n_ranked
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array | None]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bootknife_backends import Array, pytree
+from bootknife_backends import Array, Namespace, pytree
 
 from ..arrays._segments import magnitude
 from ..arrays._types import Function
@@ -27,7 +27,9 @@ from ._recipe import Recipe
 _JACKKNIFE_UNITS = 1000
 
 
-@pytree("acceleration", "degrees_of_freedom", "widening", "values", "shares")
+@pytree(
+    "acceleration", "degrees_of_freedom", "widening", "values", "shares", "unsteadiness", "error"
+)
 @dataclass(frozen=True, eq=False)
 class Influence:
     """What the units' influence values u say about the estimate.
@@ -44,6 +46,10 @@ class Influence:
         u for each sample. None where only sums of its powers are known.
     shares : list of arrays of shape (strata, K), optional
         Each stratum's share of the variance.
+    unsteadiness : array of shape (groups, K), optional
+        What the excess kurtosis of u adds to 1/degrees_of_freedom.
+    error : array of shape (groups, K), optional
+        The jackknife's or the delta method's standard error, where `values` are known.
 
     Examples
     --------
@@ -57,10 +63,13 @@ class Influence:
     widening: Array
     values: list[Array] | None = None
     shares: list[Array] | None = None
+    unsteadiness: Array | None = None
+    error: Array | None = None
 
     def by_component(self, change: Function) -> Influence:
         """Its (groups, K) arrays alone, each after `change`."""
-        return Influence(*map(change, (self.acceleration, self.degrees_of_freedom, self.widening)))
+        own = vars(self) | {"values": None, "shares": None}
+        return Influence(**{name: None if x is None else change(x) for name, x in own.items()})
 
 
 class PowerSums(NamedTuple):
@@ -68,6 +77,20 @@ class PowerSums(NamedTuple):
 
     squares: list[Array]  # (strata, K) for each sample
     cubes: Array  # (groups, K), over all samples
+    tails: Array | None = None  # (groups, K): the sum of `heavy_tails` over all strata
+    scale: Array | None = None  # (groups, K): what they have been divided by
+
+
+def heavy_tails(xp: Namespace, n: Array, squares: Array, fourths: Array) -> Array:
+    """v²·g/2n for n values whose variance estimate is v, and whose excess kurtosis is g if above 0.
+
+    It is what they add to half the variance of v, beyond what normal values would.
+    """
+    excess = (n + 1) * fourths - 3 * (1 - 1 / n) * squares**2
+    factor = xp.where(
+        n > 3, n / xp.clip(n - 1, min=1.0) * n / xp.clip(2 * (n - 2) * (n - 3), min=1.0), 0.0
+    )
+    return xp.clip(excess, min=0.0) * factor
 
 
 def influence_from(
@@ -75,7 +98,7 @@ def influence_from(
 ) -> Influence:
     xp = designs[0].be.xp
     variance = sum(d.nesting.sum(v) for d, v in zip(designs, sums.squares, strict=True))
-    acceleration = sums.cubes / (6 * xp.where(variance == 0, 1.0, variance) ** 1.5)
+    some = xp.where(variance == 0, 1.0, variance)
 
     shares, sizes = _variance_shares(designs, sums.squares), list(map(stratum_sizes, designs))
     unbiased = weighted_by(designs, shares, [n / (n - 1) for n in sizes])
@@ -83,7 +106,10 @@ def influence_from(
     ratios = zip(sizes, (law_of(sampler, design).variance_ratio for design in designs), strict=True)
     narrowness = [n / (n - 1) if ratio is None else 1 / ratio + 0 * n for n, ratio in ratios]
     widening = xp.sqrt(weighted_by(designs, shares, narrowness))
-    return Influence(acceleration, unbiased**2 / spread, widening, values, shares)
+    acceleration, total = sums.cubes / (6 * some**1.5), unbiased * some
+    tails = None if sums.tails is None else sums.tails / total / total
+    error = None if sums.scale is None else xp.where(variance == 0, 0.0, total**0.5 * sums.scale)
+    return Influence(acceleration, unbiased**2 / spread, widening, values, shares, tails, error)
 
 
 def from_gradient(estimator: Estimator) -> list[Array]:
@@ -150,7 +176,10 @@ def _from_blocks(designs: Sequence[Design], blocks: Sequence[Array]) -> PowerSum
         variances.append(
             design.nesting.spread(xp.sum(z * z, axis=0)) * be.asarray(share, be.float)[:, None]
         )
-    return PowerSums(variances, sum(xp.sum(z**3, axis=0) for z in standard))
+    sums = [[xp.sum(z**power, axis=0) for power in (2, 3, 4)] for z in standard]
+    counts = (xp.clip(be.floats(xp.count_nonzero(z, axis=0)), min=2.0) for z in standard)
+    tails = sum(heavy_tails(xp, n, s[0], s[2]) for n, s in zip(counts, sums, strict=True))
+    return PowerSums(variances, sum(s[1] for s in sums), tails)
 
 
 def standardised(designs: Sequence[Design], values: Sequence[Array]) -> tuple[list[Array], Array]:
@@ -166,11 +195,11 @@ def standardised(designs: Sequence[Design], values: Sequence[Array]) -> tuple[li
     return [u / d.groups.spread(root) for d, u in pairs], be.xp.where(total == 0, 0.0, root * size)
 
 
-def influence_of(recipe: Recipe, shape: tuple[int, ...]) -> Influence:
-    """`shape` is (groups, K)."""
+def influence_of(recipe: Recipe, shape: tuple[int, ...], thrifty: bool = False) -> Influence:
+    """`shape` is (groups, K). A statistic with no derivative is evaluated B/5 times, or B/16."""
     be, designs = recipe.be, recipe.designs
     try:
-        sums, values = _power_sums(recipe)
+        sums, values = _power_sums(recipe, thrifty)
     except Exception:  # the user's function cannot take a sample less a unit
         if not recipe.statistic.user_code:
             raise
@@ -179,11 +208,12 @@ def influence_of(recipe: Recipe, shape: tuple[int, ...]) -> Influence:
     return influence_from(designs, recipe.sampler, sums, values)
 
 
-def _power_sums(recipe: Recipe) -> tuple[PowerSums, list[Array] | None]:
+def _power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] | None]:
     """By the cheapest accurate way. It never costs more than the bootstrap did."""
     estimator, designs = recipe.estimator, recipe.designs
     most = max(design.groups.longest for design in designs)
-    limit = max(recipe.n_resamples // 5, min(recipe.n_resamples, 200), 2 * len(designs))
+    share, least = (16, 100) if thrifty else (5, 200)
+    limit = max(recipe.n_resamples // share, min(recipe.n_resamples, least), 2 * len(designs))
     limit //= len(designs)
     # A stream's sampler gives the same interval on partitions, where only the derivative is known.
     streams = "chunks" in recipe.laws[0].honours
@@ -195,9 +225,21 @@ def _power_sums(recipe: Recipe) -> tuple[PowerSums, list[Array] | None]:
     else:
         blocks = [_grouped(estimator, p, limit) for p in range(len(designs))]
         return _from_blocks(designs, blocks), None
-    pairs = list(zip(designs, standardised(designs, values)[0], strict=True))
-    squares = [design.stratum_sum(z * z) for design, z in pairs]
-    return PowerSums(squares, sum(design.group_sum(z * z * z) for design, z in pairs)), values
+    return _from_values(designs, values), values
+
+
+def _from_values(designs: Sequence[Design], values: Sequence[Array]) -> PowerSums:
+    be, pairs = designs[0].be, list(zip(designs, values, strict=True))
+    size = magnitude(be, sum(d.groups.norm(be.stop_gradient(u)) for d, u in pairs))
+    squares, cubes, tails = [], 0, 0
+    for design, u in pairs:
+        z = u / design.groups.spread(size)
+        z2, n = z * z, be.asarray(design.observations, be.float)[:, None]
+        squares.append(design.stratum_sum(z2))
+        cubes = cubes + design.nesting.sum(design.stratum_dot(z, z2))
+        fourths = design.stratum_dot(z2, z2)
+        tails = tails + design.nesting.sum(heavy_tails(be.xp, n, squares[-1], fourths))
+    return PowerSums(squares, cubes, tails, size)
 
 
 def _variance_shares(designs: Sequence[Design], variances: Sequence[Array]) -> list[Array]:

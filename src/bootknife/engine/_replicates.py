@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,23 +20,25 @@ from ..draws._schedule import Schedule
 from ..samplers._base import Sampler, law_of
 from ..samplers._law import Law
 from ..stats._base import flat
+from ..stats._expression import Anatomy, anatomy_of
+from ..stats._facts import RANGES
 from ._distribution import Distribution, grain_of
 from ._influence import Influence, influence_of, weighted_by
 from ._model_centre import model_centre
 from ._recipe import Recipe, resampled_values
 from ._spans import run_resamples
 
+T = TypeVar("T")
 CHANGED = (
     "statistic has changed since the call: it no longer gives the estimate on the data. Something "
     "that it reads has been modified. Run it again, or ask for an interval that needs only the "
     'replicates, such as "percentile".'
 )
-_RANGES = {"logit": (0.0, 1.0), "fisher": (-1.0, 1.0), "log": (0.0, None)}
 
 
 @pytree(
     *("estimate", "values", "status", "key", "recipe"),
-    *("probabilities", "model_bias", "null", "known_influence"),
+    *("probabilities", "model_bias", "null", "known_influence", "known_anatomy"),
 )
 @dataclass(frozen=True, eq=False)
 class Replicates:
@@ -70,6 +73,7 @@ class Replicates:
     null: Array | None = None
     known_influence: Influence | None = None
     find_influence: Callable[[], Influence] | None = None
+    known_anatomy: Anatomy | None = None
 
     @property
     def be(self) -> Backend:
@@ -110,6 +114,34 @@ class Replicates:
         if self.find_influence is not None:
             return self.find_influence()
         return self.known_influence or influence_of(self.data("BCa"), tuple(self.estimate.shape))
+
+    def thrifty_influence(self) -> Influence:
+        """As `influence`, from fewer evaluations if the statistic has no derivative."""
+
+        def whole(found: Replicates) -> Influence:
+            few = max(design.groups.longest for design in found.designs) * len(found.designs) <= 100
+            if found.recipe is None or found.recipe.estimator.has_gradient or few:
+                return found.influence()
+            return influence_of(found.data("BCa"), tuple(found.estimate.shape), thrifty=True)
+
+        return self.shared("thrifty influence", whole)
+
+    def shared(self, name: str, find: Callable[[Replicates], T]) -> T:
+        """find(self), kept. A block of `in_blocks` gets the whole's, by its `by_component`."""
+        if name not in self.fitted:
+            whole, cut = vars(self).get("_block_of", (None, None))
+            found = find(self) if whole is None else whole.shared(name, find)
+            self.fitted[name] = (
+                found.by_component(cut) if cut and hasattr(found, "by_component") else found
+            )
+        return self.fitted[name]  # type: ignore[return-value]
+
+    @cached_property
+    def anatomy(self) -> Anatomy | None:
+        """None for a stream that 0.1 stored."""
+        if self.recipe is None:
+            return self.known_anatomy
+        return anatomy_of(self.data("The default interval").estimator)
 
     @cached_property
     def _grain(self) -> Array:
@@ -193,7 +225,7 @@ class Replicates:
         def block(first: int) -> dict[str, Array]:
             def cut(x: Array) -> Array:
                 cells = xp.reshape(x, (*x.shape[:-2], groups * size, 1))
-                return be.contiguous(cells[..., first : min(first + step, groups * size), :])
+                return cells[..., first : min(first + step, groups * size), :]
 
             part = replace(
                 self,
@@ -203,13 +235,22 @@ class Replicates:
                 find_influence=lambda: self.influence().by_component(cut),
                 model_bias=None if self.model_bias is None else cut(self.model_bias),
             )
-            vars(part).update(_grain=self._grain, law=self.law)
+            vars(part).update(_grain=self._grain, law=self.law, _block_of=(self, cut))
             found = fn(part, *map(cut, arrays))
             vars(part).clear()  # it and its bounds refer to each other, and would outlive the block
             return found
 
         blocks = list(map(block, range(0, groups * size, step)))
-        joined = {name: xp.concat([each[name] for each in blocks], axis=-2) for name in blocks[0]}
+        # What only some blocks give, such as a warning, is 0 in the others.
+        zeros = [
+            0.0 * be.floats(be.arange(next(iter(b.values())).shape[-2]))[:, None] for b in blocks
+        ]
+        joined = {
+            name: xp.concat(
+                [b.get(name, none) for b, none in zip(blocks, zeros, strict=True)], axis=-2
+            )
+            for name in dict.fromkeys(name for each in blocks for name in each)
+        }
         return {name: xp.reshape(x, (*x.shape[:-2], groups, size)) for name, x in joined.items()}
 
     def extended(self, n_resamples: int, executor: Executor) -> Replicates:
@@ -240,7 +281,7 @@ def _rescaled(recipe: Recipe, estimate: Array, values: Array) -> Array:
         factor = weighted_by(recipe.designs, shares or (), excess)
     found = estimate + (values - estimate) / factor**0.5
     # Resamples of more than half the sample are widened, which can take them out of range.
-    return recipe.be.xp.clip(found, *_RANGES.get(recipe.statistic.scale or "", (None, None)))
+    return recipe.be.xp.clip(found, *RANGES.get(recipe.statistic.scale or "", (None, None)))
 
 
 def flagged(

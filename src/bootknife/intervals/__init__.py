@@ -1,11 +1,18 @@
 """The interval methods, as values that ``result.interval`` takes in place of their names."""
 
 from ._abc import ABC
+from ._auto import Auto
 from ._bca import BCa
 from ._calibrated import Calibrated
+from ._counted import Jeffreys, OrderStatistic
 from ._normal import Normal
 from ._percentile import Basic, Percentile
+from ._stretched import StretchedBCa
 from ._studentized import Studentized
 from ._tilting import Tilting
+from ._transformed import Cosine, TransformedT
 
-__all__ = ["ABC", "BCa", "Basic", "Calibrated", "Normal", "Percentile", "Studentized", "Tilting"]
+__all__ = [
+    "ABC", "Auto", "BCa", "Basic", "Calibrated", "Cosine", "Jeffreys", "Normal", "OrderStatistic",
+    "Percentile", "StretchedBCa", "Studentized", "Tilting", "TransformedT",
+]  # fmt: skip

@@ -9,7 +9,7 @@ from ..engine._influence import standardised
 from ..engine._replicates import Replicates
 from ..samplers._law import Law
 from ..stats._base import Estimator
-from ._base import Bounds, IntervalMethod, how_many
+from ._base import Bounds, IntervalMethod, how_many, without_noise
 
 _STEP = 0.02  # standard errors
 _BEYOND = (
@@ -39,7 +39,7 @@ class ABC(IntervalMethod):
         be, path = replicates.be, _Path(replicates.data('method="abc"').estimator)
         return Bounds(
             lambda p: path.endpoint(p)[0],
-            lambda p: be.full((replicates.values.shape[0], p.shape[0], *path.shift.shape), 0.0),
+            without_noise(replicates),
             lambda p: {_BEYOND: how_many(be.xp, path.endpoint(p)[1])},
             random=False,
         )

@@ -1,7 +1,10 @@
 """The interface of an interval method."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from bootknife_backends import Array, Namespace
 
@@ -32,7 +35,9 @@ class Bounds:
         A dict from messages to (groups, K) numbers. A message is given where its number is above
         0, and is formatted with the largest.
     random : bool
-        Whether it rests on the replicates, so that no tail's p-value is below 1/(B + 1).
+        Whether it ends at the extreme replicates, so that no tail's p-value is below 1/(B + 1).
+    floor : array of shape (2, groups, K), optional
+        Otherwise: the least p-value that it can show for a null above the estimate, and below it.
 
     Examples
     --------
@@ -43,6 +48,7 @@ class Bounds:
     noise: Function | None = None
     warnings: Callable[[Array], dict[str, Array]] | None = None
     random: bool = True
+    floor: Array | None = None
 
 
 class IntervalMethod:
@@ -74,6 +80,25 @@ class IntervalMethod:
     def fit(self, replicates: Replicates) -> Bounds:
         """Do the work that all confidence levels share."""
         raise NotImplementedError
+
+    def parts(self, replicates: Replicates) -> list[Choice]:
+        """The methods that give its bounds, if it only chooses among others."""
+        return [Choice(self)]
+
+
+class Choice(NamedTuple):
+    """A method, and its components. Where choices overlap, the first holds. The last takes all."""
+
+    method: IntervalMethod
+    where: Array | None = None  # (groups, K)
+
+
+def without_noise(replicates: Replicates) -> Function:
+    """The `noise` of bounds that use no resamples."""
+    count, *shape = replicates.values.shape
+    return lambda p: replicates.be.xp.broadcast_to(
+        replicates.be.full((), 0.0), (count, p.shape[0], *shape)
+    )
 
 
 def unlike_the_sample(law: Law) -> str | None:

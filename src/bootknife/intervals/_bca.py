@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bootknife_backends import Array
 
-from ..engine._distribution import normal_density
+from ..engine._distribution import Distribution, normal_density
 from ..engine._replicates import Replicates
 from ..samplers._law import Law
 from ._base import (
@@ -22,7 +22,7 @@ _ONE_SIDED = (
     "All replicates lie on one side of the estimate, so the bias correction is infinite, and was "
     "left out. The statistic may be at a boundary, where sampler=bk.Subsample(m) does better."
 )
-_NO_ACCELERATION = (
+NO_ACCELERATION = (
     "The statistic fails, or is not finite, on a jackknife sample (the data less one unit), so "
     'the interval does without its acceleration. method="expanded-percentile" needs none.'
 )
@@ -30,6 +30,16 @@ _NOT_MONOTONE = (
     "The acceleration is so large that BCa has no level for this confidence, and the most extreme "
     'replicate was used. Use a lower confidence_level, more data, or method="studentized".'
 )
+
+
+def level_noise(
+    found: Distribution, below: Array, z0: Array, z: Array, denominator: Array
+) -> Array:
+    """Each replicate's effect on the quantile at Φ(z), directly and through z₀."""
+    be = found.be
+    by_z0 = 1 + be.xp.clip(denominator, min=1e-3) ** -2
+    by_share = normal_density(be, z) * by_z0 / normal_density(be, z0)
+    return found.noise(be.ndtr(z)) + found.sparsity(be.ndtr(z)) * by_share * below[:, None, ...]
 
 
 @dataclass(frozen=True)
@@ -86,18 +96,14 @@ class BCa(IntervalMethod):
             return distribution.quantile(be.ndtr(adjusted(p)[0]))
 
         def noise(p: Array) -> Array:
-            z, denominator = adjusted(p, floor=1e-3)
-            by_z0 = 1 + xp.clip(denominator, min=1e-3) ** -2
-            by_share = normal_density(be, z) * by_z0 / normal_density(be, z0)
-            through_z0 = distribution.sparsity(be.ndtr(z)) * by_share * below[:, None, ...]
-            return distribution.noise(be.ndtr(z)) + through_z0
+            return level_noise(distribution, below, z0, *adjusted(p, floor=1e-3))
 
         def warnings(p: Array) -> dict[str, Array]:
             z, denominator = adjusted(p)
             return {
                 TOO_FEW: distribution.needed(xp.where(denominator > 0, be.ndtr(z), 0.5)),
                 _ONE_SIDED: how_many(xp, one_sided),
-                _NO_ACCELERATION: how_many(xp, unknown & (distribution.n_ranked > 0)),
+                NO_ACCELERATION: how_many(xp, unknown & (distribution.n_ranked > 0)),
                 _NOT_MONOTONE: how_many(xp, denominator <= 0),
             }
 

@@ -12,39 +12,31 @@ from ..samplers._attributes import Attributes, ListedLaw
 from ..samplers._law import Law
 from ..stats._pinned import with_functions
 from ..stats._resolve import as_statistic
-from ._abc import ABC
+from ._auto import Auto
 from ._base import Bounds, IntervalMethod
-from ._bca import BCa
-from ._calibrated import Calibrated
-from ._normal import Normal
-from ._percentile import Basic, Percentile
-from ._studentized import Studentized
-from ._tilting import Tilting
+from ._classic import CLASSIC, classic_methods
+from ._counted import Jeffreys, OrderStatistic
+from ._doubts import with_doubts
+from ._stretched import StretchedBCa
+from ._transformed import Cosine, TransformedT
 
-_NAMED = (
-    *(Normal(), Percentile(), Basic(), BCa(accelerated=False), BCa()),
-    *(Percentile(expanded=True), BCa(expanded=True), Studentized(), Tilting(), ABC(), Calibrated()),
-)
-METHODS = {method.name: method for method in _NAMED}
-_DEFAULTS = ("expanded-bca", "expanded-percentile", "studentized", "percentile")
+_PARTS = (StretchedBCa(), TransformedT(), Jeffreys(), OrderStatistic(), Cosine())
+METHODS = {"auto": Auto()} | CLASSIC | {method.name: method for method in _PARTS}
 
 
 def _objection(method: IntervalMethod, law: Law) -> str | None:
-    if isinstance(law, ListedLaw) and method.name in METHODS:
+    if isinstance(law, ListedLaw) and method.name in METHODS.keys() - {"auto"}:
         return None if method.name in law.methods else law.limitation
     return method.unsuitable(law)
 
 
 def suitable_methods(law: Law) -> tuple[str, ...]:
-    """Their names, in the order in which they serve as the default."""
-    if isinstance(law, ListedLaw):
-        return law.methods
-    first = ("studentized", "bc") if law.fits_model else ("basic",) * (law.kind == "subsample")
-    names = dict.fromkeys([*first, *_DEFAULTS, *METHODS])
-    return tuple(name for name in names if METHODS[name].unsuitable(law) is None)
+    """The names of those that a sampler allows."""
+    parts = (method.name for method in _PARTS if _objection(method, law) is None)
+    return "auto", *classic_methods(law), *parts
 
 
-Attributes.suitable_methods = suitable_methods
+Attributes.suitable_methods = classic_methods
 
 
 def checked_method(
@@ -101,8 +93,40 @@ def fitted(replicates: Replicates, method: IntervalMethod) -> Bounds:
 def by_component(
     replicates: Replicates, method: IntervalMethod, fn: Callable[..., Record], *arrays: Array
 ) -> dict[str, Array]:
-    """fn(replicates, *arrays), in small blocks where the method allows."""
-    return replicates.in_blocks(fn, *arrays) if method.componentwise else fn(replicates, *arrays)
+    """fn(replicates, method, *arrays), each component by its own method, in blocks if that allows.
+
+    What only some of the methods give is 0 for the others' components.
+    """
+    xp = replicates.be.xp
+    found: dict[str, Array] = {}
+    for part, where in reversed(method.parts(replicates)):
+
+        def call(some: Replicates, *arrays: Array, part: IntervalMethod = part) -> Record:
+            return fn(some, part, *arrays)
+
+        own = (
+            replicates.in_blocks(call, *arrays) if part.componentwise else call(replicates, *arrays)
+        )
+        if where is not None:
+            zeros = {name: xp.zeros_like(x) for name, x in (found | own).items()}
+            own = {
+                name: xp.where(
+                    where, *(replicates.be.floats(d.get(name, zero)) for d in (own, found))
+                )
+                for name, zero in zeros.items()
+            }
+        found = own
+    return found
+
+
+def chosen(replicates: Replicates, *, method: IntervalMethod) -> dict[str, Array]:
+    """For the name of each method that `method` may choose, the components that it serves."""
+    ones = replicates.be.xp.ones_like(replicates.estimate)
+    found, left = {}, ones
+    for part, where in method.parts(replicates):
+        found[part.name] = left if where is None else left * replicates.be.floats(where)
+        left = left - found[part.name]
+    return found
 
 
 def level_array(be: Backend, levels: tuple[float, ...]) -> Array:
@@ -114,12 +138,16 @@ def endpoints(
 ) -> tuple[Array, dict[str, Array]]:
     """The (L, groups, K) bounds, and their warnings."""
 
-    def both(replicates: Replicates) -> dict[str, Array]:
+    def both(replicates: Replicates, method: IntervalMethod) -> dict[str, Array]:
         bounds, p = fitted(replicates, method), level_array(replicates.be, levels)
         found, shape = bounds.at(p), (len(levels), *replicates.estimate.shape)
         if tuple(getattr(found, "shape", ())) != shape:
             raise ValueError(f"method {method.name} must give bounds of shape {shape} here.")
-        return {"": found, **(bounds.warnings(p) if bounds.warnings else {})}
+        notes = bounds.warnings(p) if bounds.warnings else {}
+        return {
+            "": found,
+            **with_doubts(replicates, found, levels, notes, isinstance(method, Jeffreys)),
+        }
 
     notes = by_component(replicates, method, both)
     return notes.pop(""), notes

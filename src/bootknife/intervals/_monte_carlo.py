@@ -38,7 +38,7 @@ def _controls(replicates: Replicates) -> list[Array]:
     blank = be.full((recipe.designs[0].n, 1), 0.0)
     if not replicates.sampler.controls(recipe.plan(be.arange(1))[0], blank):
         return []
-    if (values := replicates.influence().values) is None:
+    if (values := replicates.thrifty_influence().values) is None:
         return []
 
     def batch(draws: Sequence[Draws]) -> Array:
@@ -72,7 +72,9 @@ def monte_carlo_errors(
         return be.full((2 + len(levels), *replicates.estimate.shape), 0.0)
     run = 1 if replicates.recipe is None else replicates.recipe.run
 
-    def errors(replicates: Replicates, *controls: Array) -> dict[str, Array]:
+    def errors(
+        replicates: Replicates, method: IntervalMethod, *controls: Array
+    ) -> dict[str, Array]:
         if (noise := fitted(replicates, method).noise) is not None:
             return {"": _errors(replicates, [noise(p)], controls, run)}
         return {

@@ -37,4 +37,4 @@ class Normal(IntervalMethod):
             by_std = be.ndtri(p) * distribution.effect_on_std()[:, None, ...]
             return sign * distribution.deviations[:, None, ...] + by_std
 
-        return Bounds(lambda p: centre + be.ndtri(p) * std, noise)
+        return Bounds(lambda p: centre + be.ndtri(p) * std, noise, random=False)

@@ -21,7 +21,7 @@ ZERO_ERRORS = (
 Transform = str | tuple[Function, Function] | None
 
 
-def _scales(xp: Namespace) -> dict[str, tuple[Function, Function, Function]]:
+def scales_of(xp: Namespace) -> dict[str, tuple[Function, Function, Function]]:
     """Each transform, its inverse and its derivative."""
     return {
         "identity": (lambda x: x, lambda y: y, lambda x: xp.ones_like(x)),
@@ -69,7 +69,7 @@ class Pivot:
             name = estimator.statistic.scale if transform == "auto" else transform
             if not isinstance(name, str | None):
                 raise TypeError("transform must be a name, or a pair (function, its inverse).")
-            name = choice("transform", name or "identity", scales := _scales(be.xp))
+            name = choice("transform", name or "identity", scales := scales_of(be.xp))
             self.forward, self.inverse, self.derivative = scales[name]
 
         self.errors: DrawsFunction | None = None

@@ -1,11 +1,23 @@
 """P-values, by inverting an interval."""
 
+import functools
+
 from bootknife_backends import Array, Namespace
 
 from ..arrays._checks import is_foreign
 from ..engine._replicates import Replicates
 from ._base import IntervalMethod
 from ._methods import by_component, fitted
+
+_FLOORED = (
+    "The null value lies beyond every replicate, so the p-value is only the floor that their "
+    "number sets. It may be smaller, which more resamples would show. If they hardly vary, or "
+    "the statistic is at a boundary, it means little."
+)
+_BEYOND_THE_DATA = (
+    "The null value lies beyond all the data, so the p-value is the floor that a sample of this "
+    "size sets for this quantile."
+)
 
 
 def null_value(replicates: Replicates) -> Array:
@@ -17,17 +29,16 @@ def null_value(replicates: Replicates) -> Array:
 
 def pvalue(
     replicates: Replicates, null: Array | None, *, method: IntervalMethod, alternative: str
-) -> Array:
+) -> tuple[Array, dict[str, Array]]:
+    """The (groups, K) p-values, and their warnings."""
     null = null_value(replicates) if null is None else null
-    return by_component(
-        replicates,
-        method,
-        lambda replicates, null: {"": _pvalue(replicates, null, method, alternative)},
-        null,
-    )[""]
+    notes = by_component(replicates, method, functools.partial(_pvalue, alternative), null)
+    return notes.pop(""), notes
 
 
-def _pvalue(replicates: Replicates, null: Array, method: IntervalMethod, alternative: str) -> Array:
+def _pvalue(
+    alternative: str, replicates: Replicates, method: IntervalMethod, null: Array
+) -> dict[str, Array]:
     """The level at which the interval just reaches `null`, by bisection on the normal scale."""
     be, xp, bounds = replicates.be, replicates.be.xp, fitted(replicates, method)
     reach = 7.0 if be.eps < 1e-10 else 5.0
@@ -43,14 +54,28 @@ def _pvalue(replicates: Replicates, null: Array, method: IntervalMethod, alterna
     z = (be.eager() if is_foreign(method) else be).iterate(
         halve, start, lambda state: state[1] > 1e-10, 40
     )[0]
-    less, greater = be.ndtr(-z[0, ...]), be.ndtr(z[1, ...])
-    if bounds.random and replicates.probabilities is None:
-        floor = 1 / (replicates.distribution.n_ranked + 1)
-        less, greater = xp.maximum(less, floor), xp.maximum(greater, floor)
-    undefined = xp.isnan(target[0, ...] + replicates.estimate) | (
-        replicates.distribution.n_ranked == 0
+    tails, count = (
+        xp.stack([be.ndtr(-z[0, ...]), be.ndtr(z[1, ...])]),
+        replicates.distribution.n_ranked,
     )
-    return xp.where(undefined, xp.nan, one_or_both(xp, less, greater, alternative))
+    if (floor := bounds.floor) is None:
+        limited = (replicates.distribution.std == 0) | (
+            bounds.random and replicates.probabilities is None
+        )
+        floor = xp.stack([be.floats(limited) / (count + 1)] * 2)
+    found, least = (
+        one_or_both(xp, x[0, ...], x[1, ...], alternative)
+        for x in (xp.maximum(tails, floor), tails)
+    )
+    found = xp.where(found > 1 - 1e-9, 1.0, found)  # as near as the bisection comes
+    undefined = xp.isnan(target[0, ...] + replicates.estimate) | (count == 0)
+    floored = be.floats((least < 0.99 * found) & ~undefined)
+    few = xp.any(xp.abs(floor * (count + 1) - 1) < 1e-3, axis=0)
+    return {
+        "": xp.where(undefined, xp.nan, found),
+        _FLOORED: floored * be.floats(few),
+        _BEYOND_THE_DATA: floored * be.floats(~few),
+    }
 
 
 def one_or_both(xp: Namespace, less: Array, greater: Array, alternative: str) -> Array:

@@ -15,11 +15,12 @@ from ..engine._replicates import CHANGED, Replicates
 from ..intervals._base import IntervalMethod
 from ..intervals._bias import improved_bias, iterated_bias
 from ..intervals._jackknife_after import jackknife_after
-from ..intervals._methods import checked_method, endpoints, suitable_methods
+from ..intervals._methods import checked_method, chosen, endpoints
 from ..intervals._moments import bias, covariance, standard_error
 from ..intervals._monte_carlo import MonteCarloError, monte_carlo_errors
 from ..intervals._prediction import new_rows, prediction_bounds
 from ..intervals._pvalue import pvalue
+from ..samplers._attributes import ListedLaw
 from ..samplers._base import Sampler
 from . import _plots
 from ._base import Result
@@ -39,8 +40,9 @@ def _with_changes(
 
 def finished(replicates: Replicates, layout: Layout, estimate: Estimate) -> BootstrapResult:
     """The result of a run in memory, of a stream or of Dask."""
-    methods = suitable_methods(replicates.law)
-    default = next(m for m in methods if m != "studentized" or estimate.has_gradient)
+    default = "auto"
+    if isinstance(law := replicates.law, ListedLaw):
+        default = next(m for m in law.methods if m != "studentized" or estimate.has_gradient)
     return BootstrapResult(replicates, layout, default, estimate.remedy + replicates.sampler.remedy)
 
 
@@ -183,9 +185,10 @@ class BootstrapResult(Result):
         Parameters
         ----------
         method : str or IntervalMethod, optional
-            "normal", "percentile", "basic", "bc", "bca", "expanded-percentile", "expanded-bca",
-            "studentized", "tilting", "abc" or "calibrated"; one of `bootknife.intervals`; or your
-            own. The default is "expanded-bca" where that suits the sampler: see `default_method`.
+            The default, "auto", picks "stretched-bca", "jeffreys", "order-statistic",
+            "transformed-t" or "cosine". The classics are "normal", "percentile", "basic", "bc",
+            "bca", "expanded-percentile", "expanded-bca", "studentized", "tilting", "abc" and
+            "calibrated". It may also be one of `bootknife.intervals`, or your own.
         confidence_level : float
         alternative : {"two-sided", "less", "greater"}
             "less" gives an upper bound, and "greater" a lower one.
@@ -205,12 +208,15 @@ class BootstrapResult(Result):
         """One minus the highest confidence level at which `interval` excludes `null`.
 
         The default `null` is no effect: 1 for a `Ratio`, 0.5 for `RocAuc`, ``fn`` of those after
-        ``then(fn)``, and otherwise 0. A tail's p-value is never below 1/(B + 1).
+        ``then(fn)``, and otherwise 0. A method that ends at the extreme replicates has no tail
+        below 1/(B + 1), and warns there.
         """
         side = choice("alternative", alternative, ALTERNATIVES)
         null = None if null is None else self.layout.folded(self.be, "null", null)
         how = self._method(method, options)
-        return self._shaped(self._run(pvalue, self.resampled, null, method=how, alternative=side))
+        found, notes = self._run(pvalue, self.resampled, null, method=how, alternative=side)
+        report(self.be, notes, self.layout)
+        return self._shaped(found)
 
     def prediction_interval(
         self,
@@ -287,6 +293,13 @@ class BootstrapResult(Result):
         more = self.resampled.extended(whole_number("n_resamples", n_resamples), executor)
         return replace(self, resampled=more)._warned()
 
+    def _label(self, method: IntervalMethod, confidence_level: float) -> str:
+        each = self._run(chosen, self.resampled, method=method)
+        names = sorted(name for name, served in each.items() if self.be.xp.any(served > 0))
+        return f"{100 * confidence_level:g}% {' and '.join(names)} interval" + "s" * (
+            len(names) > 1
+        )
+
     def _table(
         self,
         method: Method = None,
@@ -307,7 +320,7 @@ class BootstrapResult(Result):
             mc_error=self.be.xp.maximum(noise.low, noise.high),
         )
         notes = nonfinite_warnings(self.resampled, layout, self.remedy) + notes
-        lines = heading(self.resampled, layout, f"{100 * confidence_level:g}% {how.name} interval")
+        lines = heading(self.resampled, layout, self._label(how, confidence_level))
         return Table(layout, lines, columns, [f"Warning: {note}" for note in notes])
 
     def summary(self, method: Method = None, **options: Data) -> str:
@@ -351,7 +364,7 @@ class BootstrapResult(Result):
             return _plots.normal_quantiles(ax, self.layout, index, **data)
         low, high = self._bounds(how, confidence_level, str(side))[0]
         ends = self._host(estimate=found.estimate, low=low, high=high)
-        label = f"{100 * confidence_level:g}% {how.name} interval"
+        label = self._label(how, confidence_level)
         if kind == "forest":
             return _plots.forest(ax, self.layout, label, **ends)
         return _plots.distribution(ax, self.layout, index, label, **data, **ends)

@@ -63,7 +63,8 @@ from ..samplers._residual import Residual, Wild
 from ..samplers._rotated import Rotated
 from ..samplers._smoothed import Smoothed
 from ..stats._composite import Derived
-from ..stats._expression import Expression, Term
+from ..stats._expression import Anatomy, Expression, Term
+from ..stats._facts import Facts, Rate
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
 from ..streams._accumulator import Accumulator
@@ -96,6 +97,7 @@ _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
     *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
     *(Replicates, Influence, StreamOptions, StreamState, Expression, Term, Sums),
+    *(Anatomy, Facts, Rate),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {

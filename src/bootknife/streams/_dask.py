@@ -11,7 +11,7 @@ from bootknife_backends import _dask as dask
 from ..arrays._checks import warn
 from ..arrays._segments import magnitude
 from ..arrays._types import Data, Executor, PerRow
-from ..engine._influence import Influence, PowerSums, influence_from
+from ..engine._influence import Influence, PowerSums, heavy_tails, influence_from
 from ..reading._flatten import take_apart
 from ..reading._inputs import Independent, Paired, Tallied
 from ..reading._read import all_leaves, split_samples
@@ -80,10 +80,10 @@ class _Linear:
         return low | (high << 32), group, u / self.scale[group]
 
     def powers(self, units: tuple[Array, Array, Array]) -> Array:
-        """Σu⁰ to Σu³ by group."""
+        """Σu⁰ to Σu⁴ by group."""
         _, group, u = units
-        found = np.zeros((4, len(self.place), self.size))
-        for power, k in np.ndindex(4, self.size):
+        found = np.zeros((5, len(self.place), self.size))
+        for power, k in np.ndindex(5, self.size):
             found[power, :, k] = np.bincount(group, u[:, k] ** power, len(self.place))
         return found
 
@@ -110,12 +110,14 @@ def _second_pass(
         if form.clustered:  # a cluster's pieces must meet before they are raised to a power
             units = dask.sum_by_key(units, linear.size)
         powers.append(dask.tree_sum(dask.tasks(linear.powers, [[each] for each in units])))
-    designs, squares, cubes = [], [], 0
-    for n, s1, s2, s3 in dask.compute(powers, client):
+    designs, squares, cubes, tails = [], [], 0, 0
+    for n, s1, s2, s3, s4 in dask.compute(powers, client):
         designs.append(totals.design(n[:, 0].astype(np.int64)))
         squares.append(np.maximum(s2 - s1**2 / n, 0))
-        cubes = cubes + s3 - 3 * s2 * s1 / n + 2 * s1**3 / n**2
-    return influence_from(designs, totals.options.sampler, PowerSums(squares, cubes))
+        cubes, mean = cubes + s3 - 3 * s2 * s1 / n + 2 * s1**3 / n**2, s1 / n
+        fourths = s4 - mean * (4 * s3 - mean * (6 * s2 - 3 * mean * s1))
+        tails = tails + heavy_tails(np, n, squares[-1], fourths)
+    return influence_from(designs, totals.options.sampler, PowerSums(squares, cubes, tails))
 
 
 def bootstrap_partitions(

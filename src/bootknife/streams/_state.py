@@ -70,7 +70,7 @@ def _sums_of(options: StreamOptions, read: CheckedPart, p: int, terms: list[Term
     counted, words = options.fixed_size and statistics[0].extensive, key_words(be, options.seed)
     # Only the sampler and the sizes reach compiled code, which then serves any seed or function.
     bare = replace(options, statistic=statistics[0], seed=0)
-    sums, centre, spread = be.run(
+    sums, centre, spread, extent = be.run(
         weighted_sums, samples, words, statistics=statistics, options=bare, p=p, counted=counted
     )
     return Sums(
@@ -84,6 +84,7 @@ def _sums_of(options: StreamOptions, read: CheckedPart, p: int, terms: list[Term
         sums[..., -1] if counted else None,
         distinct(clusters_of(read), every=counted) if part.clustered else None,
         headings(part),
+        extent,
     )
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +24,8 @@ from ..reading._matching import Heading, require_same_names
 from ..stats._base import Statistic
 from ..stats._centring import Centring, robust_centre
 from ..stats._expression import Term
-from ..stats._formula import JointFormula, Monomials
+from ..stats._facts import Facts, Rate, effective_rate, extent_of
+from ..stats._formula import JointFormula, Monomials, uncentred
 from ..stats._sums import joint_formula
 from ._options import StreamOptions
 from ._units import distinct
@@ -36,8 +39,8 @@ def weighted_sums(
     options: StreamOptions,
     p: int,
     counted: bool,
-) -> tuple[Array, Array, Array]:
-    """The (1 + B, groups, 1 + k) sums, the data's own first, and the columns' centre and spread.
+) -> tuple[Array, ...]:
+    """The (1 + B, groups, 1 + k) sums, the data's first; each column's centre, spread and extent.
 
     The samples are views of the rows of sample `p`. If `counted`, one more sum counts the units.
     """
@@ -51,7 +54,8 @@ def weighted_sums(
     draw = sampler.prepare(samples[0], part, Key(be, words, p), options.n_resamples)
     loop = options.loop(part.design.n, features.shape[0])
     sums = be.map_batches(lambda b: draw(b).sums(features), loop)
-    return be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums]), centre, spread
+    sums = be.xp.concat([part.design.groups.sum(features, 1).T[None, ...], sums])
+    return sums, centre, spread, extent_of(be, columns)
 
 
 def blank_like(sample: Sample) -> Sample:
@@ -89,6 +93,7 @@ class Sums(FieldsOnly):
     drawn: Array | None = None  # (1 + B, groups): the units in the data and in each resample
     clusters: Array | None = None  # see `_units`
     headings: Sequence[Heading] = ()
+    extent: Array | None = None  # see `extent_of`. 0.1 kept none.
 
     @property
     def be(self) -> Backend:
@@ -153,4 +158,41 @@ class Sums(FieldsOnly):
         if a.clusters is not None and b.clusters is not None:
             clusters = distinct(np.hstack([a.clusters, b.clusters]), every=drawn is not None)
         figures = a.rows + b.rows, sums, centre, spread, xp.minimum(a.unit, b.unit), drawn
-        return Sums(self.terms, groups, *figures, clusters, self.headings or other.headings)
+        extent = None
+        if a.extent is not None and b.extent is not None:
+            least, most = xp.minimum(a.extent, b.extent), xp.maximum(a.extent, b.extent)
+            extent = xp.stack([least[0, :], most[1, :], least[2, :]])
+        return Sums(self.terms, groups, *figures, clusters, self.headings or other.headings, extent)
+
+    def facts(self) -> list[Facts]:
+        """Of each term."""
+        be, formula = self.be, self.formula
+        unknown = be.asarray([[-math.inf], [math.inf], [0.0]], be.float) + 0 * self.centre[:1, :]
+        extent = unknown if self.extent is None else self.extent
+        return [
+            term.statistic.facts(  # type: ignore[attr-defined]
+                be, lambda at=at: extent[:, at], functools.partial(self._rate, own.start, at)
+            )
+            for term, (own, at) in zip(self.terms, formula.slices, strict=True)
+        ]
+
+    def _rate(self, first: int, columns: slice, hits: slice, tries: slice | None) -> Rate:
+        """With weights or clusters, the replicates stand in for sums of squares over the units."""
+        be, xp, total = self.be, self.be.xp, self.sums[..., :1]
+        centre, scale = self.centre[:, columns], self.about.scale[:, columns]
+        sums = self.sums[..., 1 + first : 1 + first + centre.shape[1]]
+        counts = uncentred(be, sums * scale, total * centre)
+        h, t = counts[..., hits], total if tries is None else counts[..., tries]
+        share, rows = (
+            xp.clip(h[0, ...] / t[0, ...], 0.0, 1.0),
+            be.asarray(self.rows, be.float)[:, None],
+        )
+        share = xp.where(share > 1 - 1e3 * be.eps, 1.0, share)
+        endless, count = be.full((), xp.inf), rows * t[0, ...] / total[0, ...]
+        variance = xp.mean(((h - share * t)[1:, ...] / t[0, ...]) ** 2, axis=0)
+        units = xp.minimum(1 / xp.mean((t[1:, ...] / t[0, ...] - 1) ** 2, axis=0), count)
+        dof = endless if self.clusters is None else xp.clip(units - 1, min=1.0)
+        variance = variance * (1 + 1 / dof)
+        found = effective_rate(be, share, variance, units, count, dof)
+        equal = xp.abs(total[0, ...] / self.unit[:, None] - rows) <= 1e3 * be.eps * rows
+        return found._replace(trials=xp.where(equal & (self.clusters is None), count, found.trials))

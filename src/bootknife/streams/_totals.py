@@ -14,13 +14,14 @@ from ..design._design import Design
 from ..design._sample import Part, Sample
 from ..draws._key import key_words
 from ..engine._estimate import Estimate, check_estimate
-from ..engine._influence import Influence, PowerSums, influence_from
+from ..engine._influence import Influence, PowerSums, heavy_tails, influence_from
 from ..engine._layout import Layout
 from ..engine._replicates import Replicates, screened
 from ..reading._labels import sort_levels
 from ..reading._read import shared_between_samples
 from ..results._bootstrap import BootstrapResult, finished
 from ..stats._base import flat
+from ..stats._expression import anatomy_of
 from ..stats._sums import Features, SumsEstimator
 from ._options import StreamOptions
 from ._state import StreamState
@@ -48,7 +49,9 @@ class Totals:
         self._check_sizes()
         design = self.design([1] * len(self.groups))
         sample = Sample((Part(design, design.groups, (), (), ()),) * state.n_samples)
-        features = [Features(s.formula, s.about, s.sums[0, ...].T, False) for s in self.samples]
+        features = [
+            Features(s.formula, s.about, s.sums[0, ...].T, False, s.facts) for s in self.samples
+        ]
         self.estimator = SumsEstimator(options.statistic, sample, state.expression, features)
         self.sums = [self._held_to_size(p) for p in range(state.n_samples)]
 
@@ -110,7 +113,12 @@ class Totals:
         linear = [x / size for x in linear]  # keeps the cubes in range
         # BCa suits only weights whose κ₃ is 1.
         cubes = sum(xp.mean(x**3, axis=0) for x in linear)
-        sums = PowerSums([xp.mean(x * x, axis=0) for x in linear], cubes)
+        squares, tails = [xp.mean(x * x, axis=0) for x in linear], 0
+        for x, s2, units in zip(linear, squares, self.units, strict=True):
+            # Σu⁴ is the fourth cumulant. Two of its standard errors are put down to chance.
+            s4 = xp.mean(x**4, axis=0) - (3 + 2 * (24 / count) ** 0.5) * s2**2
+            tails = tails + heavy_tails(xp, be.asarray(units, be.float)[:, None], s2, s4)
+        sums = PowerSums(squares, cubes, tails)
         return influence_from(list(map(self.design, self.units)), self.options.sampler, sums)
 
     def result(self, second_pass: Callable[[], Influence] | None = None) -> BootstrapResult:
@@ -140,5 +148,6 @@ class Totals:
             null=run(self.estimator.null),
             known_influence=None if second_pass else run(self.influence_from_replicates),
             find_influence=second_pass and functools.cache(second_pass),
+            known_anatomy=run(anatomy_of, self.estimator),
         )
         return finished(replicates, layout, estimate)._warned()

@@ -1,0 +1,104 @@
+"""The default interval, which only chooses among the others."""
+
+from dataclasses import dataclass, replace
+
+from bootknife_backends import Array
+
+from ..engine._replicates import Replicates
+from ..samplers._attributes import ListedLaw
+from ..stats._curves import RocAuc
+from ..stats._facts import may_hold
+from ._base import Bounds, Choice, IntervalMethod
+from ._classic import CLASSIC, classic_methods
+from ._counted import Jeffreys, OrderStatistic
+from ._knowledge import knowledge_of
+from ._scale import Scale
+from ._stretched import StretchedBCa
+from ._transformed import Cosine, TransformedT
+
+
+@dataclass(frozen=True)
+class _InRange(IntervalMethod):
+    method: IntervalMethod
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def componentwise(self) -> bool:  # type: ignore[override]
+        return self.method.componentwise
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        bounds, scale = self.method.fit(replicates), Scale.of(replicates)
+        return replace(bounds, at=lambda p: scale.clipped(bounds.at(p)))
+
+
+@dataclass(frozen=True)
+class Auto(IntervalMethod):
+    """The method that covers best for each component. The summary names it.
+
+    That is `Jeffreys` for rates, `OrderStatistic` for quantiles, `TransformedT` for correlations
+    and the AUC, `Cosine` for time series, and otherwise `StretchedBCa`. Smaller resamples get the
+    basic interval, and those of a model the studentized one.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> print(bk.bootstrap([0, 1, 0, 0], "mean", rng=1).summary().splitlines()[2])
+    95% jeffreys interval; mc error is its Monte Carlo error
+    """
+
+    name = "auto"
+
+    def parts(self, replicates: Replicates) -> list[Choice]:
+        be, law = replicates.be, replicates.law
+        if isinstance(law, ListedLaw):
+            return [Choice(_simpler(replicates))]
+        if law.kind == "blocks":
+            return [Choice(Cosine())]
+        if StretchedBCa().unsuitable(law):
+            return [Choice(_InRange(_simpler(replicates)))]
+        found: list[Choice] = []
+        curves = knowledge_of(replicates).curves if law.reweights else {}
+        for method in (Jeffreys(), OrderStatistic()):
+            if method.name in curves and may_hold(be, where := curves[method.name].applies):
+                if not may_hold(be, ~where):
+                    return [*found, Choice(method)]
+                found.append(Choice(method, where))
+        statistic = replicates.anatomy.expression.statistic if replicates.anatomy else None
+        if (
+            law.reweights
+            and statistic
+            and (statistic.scale == "fisher" or isinstance(statistic, RocAuc))
+        ):
+            error, inside = (
+                replicates.influence().error,
+                Scale.of(replicates).inside(replicates.estimate),
+            )
+            inside = inside & (be.xp.abs(replicates.estimate) < 1 - min(1e3 * be.eps, 1e-6))
+            where = inside if error is None else inside & (error > 0) & (error < be.xp.inf)
+            if not may_hold(be, ~where):
+                return [*found, Choice(TransformedT())]
+            found.append(Choice(TransformedT(), where))
+        logistic = statistic and getattr(statistic.model, "family", None) == "binomial"
+        return [*found, Choice(StretchedBCa(tails=not logistic))]
+
+    def fit(self, replicates: Replicates) -> Bounds:
+        *others, last = ((c.where, c.method.fit(replicates)) for c in self.parts(replicates))
+
+        def at(p: Array) -> Array:
+            found = last[1].at(p)
+            for where, bounds in reversed(others):
+                found = replicates.be.xp.where(where, bounds.at(p), found)
+            return found
+
+        return Bounds(at) if others else last[1]
+
+
+def _simpler(replicates: Replicates) -> IntervalMethod:
+    """The first that suits, for resamples of which BCa's theory says nothing."""
+    law, recipe = replicates.law, replicates.recipe
+    gradient = recipe is not None and recipe.estimator.has_gradient
+    names = (name for name in classic_methods(law) if name != "studentized" or gradient)
+    return CLASSIC[next(names)]
