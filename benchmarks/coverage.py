@@ -10,15 +10,16 @@ from scipy import stats
 
 import bootknife as bk
 
+from .everyday import built, held_out, tuned_on
 from .problems import Problem, grid, others
 from .report import Report
 
 B, INNER = 1000, 199
-SCIPY, DEFAULT = "SciPy's default", "Bootknife, expanded-bca (default)"
+SCIPY, DEFAULT = "SciPy's default", "Bootknife, auto (default)"
 EXPANDED = ["percentile", "bca", "expanded-percentile", "expanded-bca", "studentized", "tilting"]
 METHODS = {
     bk.Ordinary(): ["normal", "basic", "bc", *EXPANDED, "abc", "calibrated"],
-    bk.Bootknife(): EXPANDED,
+    bk.Bootknife(): [*EXPANDED, "auto"],
 }
 
 
@@ -29,11 +30,15 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, ends: Any, truth: float) -> Outcome:
-        """An interval that is not finite misses, half on each side."""
+        """An interval that is NaN misses, half on each side."""
         low, high = ends
-        lost = ~np.isfinite(high - low)
+        lost = np.isnan(high - low)
         above, below = (np.mean(np.where(lost, 0.5, miss)) for miss in (low > truth, high < truth))
         return cls(above, below, np.median((high - low)[~lost]))
+
+    @property
+    def coverage(self) -> float:
+        return 1 - self.above - self.below
 
     @property
     def error(self) -> float:
@@ -79,13 +84,6 @@ def summary(found: dict[str, dict[str, Outcome]]) -> Iterator[list[str]]:
         ]
 
 
-def by_family(found: dict[str, dict[str, Outcome]], methods: list[str]) -> Iterator[list[str]]:
-    for family in dict.fromkeys(name.partition(",")[0] for name in found):
-        each = [p for name, p in found.items() if name.startswith(family)]
-        errors = {method: np.mean([p[method].error for p in each]) for method in methods}
-        yield [family, *(f"{e:.3f}" for e in errors.values())]
-
-
 def in_full(found: dict[str, dict[str, Outcome]], count: int) -> Iterator[list[str]]:
     for name, each in found.items():
         for method, o in each.items():
@@ -101,17 +99,48 @@ def in_full(found: dict[str, dict[str, Outcome]], count: int) -> Iterator[list[s
             ]
 
 
+def of_default(problem: Problem) -> list[Outcome]:
+    """BCa, expanded BCa and the default. A series has the percentile interval for both BCas."""
+    options = {"n_resamples": B, "rng": 4} | problem.labels
+    result = bk.bootstrap(problem.data, problem.statistic, **options)
+    older = ["percentile"] * 2 if "sampler" in options else ["bca", "expanded-bca"]
+    return [Outcome.of(result.interval(method), problem.truth) for method in (*older, "auto")]
+
+
+def default_study(report: Report, count: int) -> None:
+    sets = {
+        "Textbook": [*grid(count), *others(count)],
+        "Everyday": built(tuned_on(), count, 1),
+        "Held out": built(held_out(), count, 2),
+    }
+    found = {name: {p.name: of_default(p) for p in each} for name, each in sets.items()}
+
+    def cells(bca: Outcome, expanded: Outcome, auto: Outcome) -> list[str]:
+        shares = bca.coverage, expanded.coverage, auto.coverage, auto.above, auto.below
+        return [*(f"{100 * x:.1f}" for x in shares), f"{auto.width / bca.width:.2f}"]
+
+    def overall(each: list[list[Outcome]]) -> list[str]:
+        return [
+            f"{np.mean([o.error for o in method]):.3f} ({min(o.coverage for o in method):.1%})"
+            for method in zip(*each, strict=True)
+        ]
+
+    header = ["Set", "Problem", "BCa", "Expanded BCa", "Default", "Above", "Below", "Width"]
+    lines = ([name, key, *cells(*o)] for name, each in found.items() for key, o in each.items())
+    report.table("coverage-default-full", header, lines)
+    lists = {name: list(each.values()) for name, each in found.items()}
+    lists["All"] = [o for each in lists.values() for o in each]
+    lines = ([name, str(len(each)), *overall(each)] for name, each in lists.items())
+    report.table("coverage-default", ["Set", "Problems", *header[2:5]], lines)
+
+
 def run(report: Report) -> None:
     count = 40 if report.quick else 2000
-    main, more = ({p.name: outcomes(p) for p in each(count)} for each in (grid, others))
-    header = ["Problem", "Method", "Above, %", "Below, %", "Coverage, %", "Median width"]
-    report.table("coverage-full", header, in_full(dict(sorted(main.items())) | more, count))
-    header = ["Method", "Coverage error", "Both tails' errors", "Width against SciPy's"]
-    report.table("coverage", header, summary(main))
-    shown = [SCIPY, DEFAULT, "Ordinary, studentized", "Ordinary, calibrated"]
-    report.table("coverage-families", ["Family", *shown], by_family(main, shown))
-    rows = (
-        [name, *(f"{100 - 100 * (p[m].above + p[m].below):.1f}%" for m in shown)]
-        for name, p in more.items()
-    )
-    report.table("coverage-designs", ["Problem", *shown], rows)
+    if report.only in "default":
+        default_study(report, 2 * count)
+    if report.only in "methods":
+        main = {p.name: outcomes(p) for p in grid(count)}
+        header = ["Problem", "Method", "Above, %", "Below, %", "Coverage, %", "Median width"]
+        report.table("coverage-full", header, in_full(dict(sorted(main.items())), count))
+        header = ["Method", "Coverage error", "Both tails' errors", "Width against SciPy's"]
+        report.table("coverage", header, summary(main))

@@ -20,9 +20,9 @@ class Problem(NamedTuple):
     detail: str
     truth: float
     data: Any
-    statistic: str
+    statistic: Any
     labels: dict[str, Any]
-    scipy: tuple[list[np.ndarray], Any, bool]  # arrays with a row for each sample, fn, paired
+    scipy: tuple[list[np.ndarray], Any, bool] | None  # a row for each sample, fn, and if paired
 
     @property
     def name(self) -> str:
