@@ -66,6 +66,8 @@ def hep(x: np.ndarray, method: str, **options: Any) -> Callable[[int], Job]:
 
 
 def rapid(name: str, *columns: np.ndarray) -> Callable[[int], Job]:
+    """Its mean has overflowed the stack at 2,000 resamples, so it is timed with fewer."""
+
     def job(count: int, sampling: str) -> Job:
         method = getattr(rapidstats.Bootstrap(count, sampling_method=sampling, seed=1), name)
         return partial(method, *columns)
@@ -111,7 +113,7 @@ def at_size(n: int) -> Iterator[Race]:
     drawn = ours(x, "mean", sampler=bk.Bootknife(), n_resamples=B)
     yield Race(f"mean by Bootknife(){size}", "SciPy", drawn, scipy((x,), np.mean), 2 * count)
     yield Race(f"mean{size}", "foostrap", mean, foo(x, "mean"), B if n == N else 200)
-    yield Race(f"mean{size}", "rapidstats", mean, rapid("mean", x), count)
+    yield Race(f"mean{size}", "rapidstats", mean, rapid("mean", x), min(count, 200))
     two = ours(bk.independent(x, y), "difference")
     yield Race(f"difference of two means{size}", "SciPy", two, scipy((x, y), gap), count)
     yield Race(f"median{size}", "SciPy", median, scipy((x,), np.median), count)
@@ -149,7 +151,7 @@ def built_ins() -> Iterator[Race]:
     ]:
         mine = ours(bk.paired(label, y), statistic)
         yield Race(job, "SciPy with scikit-learn", mine, scipy((label, y), score, paired=True), 100)
-        yield Race(job, "rapidstats", mine, rapid(name, label > 0, y), 1000)
+        yield Race(job, "rapidstats", mine, rapid(name, label > 0, y), 200)
     yield Race(job, "a loop over scors on sorted data", mine, sorted_scors(label > 0, y), 2000)
     start = sm.Logit(label, design).fit(disp=0).params
     peer = loop(
