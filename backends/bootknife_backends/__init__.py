@@ -6,6 +6,7 @@ from ._lookup import (
     backend_for,
     backend_named,
     backend_of,
+    host_like,
     import_extra,
     is_array,
     is_dask,
@@ -16,5 +17,6 @@ from ._threads import imported
 
 __all__ = [
     "HOST", "Array", "Backend", "Loop", "Namespace", "backend_for", "backend_named", "backend_of",
-    "import_extra", "imported", "is_array", "is_dask", "is_jax", "pytree", "register_pytrees",
+    "host_like", "import_extra", "imported", "is_array", "is_dask", "is_jax", "pytree",
+    "register_pytrees",
 ]  # fmt: skip

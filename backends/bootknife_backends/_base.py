@@ -46,6 +46,8 @@ class Backend:
     """One array library on one device."""
 
     compiles = False
+    launches = False  # each operation has a high fixed cost, so a few scalars are best on the host
+    records = False  # it keeps a tape of gradients
     gathers = 2  # up to this many features, gathering them beats counting the draws
     elements = 1 << 18  # floats of scratch space in one batch
 
@@ -131,6 +133,17 @@ class Backend:
     def to_host(self, x: Array) -> Array:
         return np.from_dlpack(x.to_device(self.xp.empty(0).device))
 
+    def from_host(self, x: Array, beside: Array) -> Array:
+        """Floats of the caller's own, on the device that holds `beside`."""
+        return self.xp.asarray(np.array(x), dtype=self.float, device=self.device)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which work goes to the device and stream that this backend was made on."""
+        return contextlib.nullcontext()
+
+    def require_current(self) -> None:
+        """Raise if work outside `scope` would go to another device."""
+
     def place(self, x: Array) -> str:
         """The device that holds `x`, for error messages."""
         return str(self.device)
@@ -205,6 +218,9 @@ class Backend:
         """A product at full precision."""
         return self.xp.matmul(a, b)
 
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        return self.xp.linalg.eigh(a)
+
     # Distributions
 
     def ndtr(self, z: Array) -> Array:
@@ -217,6 +233,12 @@ class Backend:
         return _special.t_quantile(self, p, dof)
 
     # Derivatives
+
+    def recording(self) -> Backend:
+        """This backend, with gradients flowing through its results."""
+        raise TypeError(
+            f"differentiable=True needs PyTorch or JAX data, but data is a {self.name} array."
+        )
 
     def stop_gradient(self, x: Array) -> Array:
         return x
@@ -241,7 +263,7 @@ class Backend:
     def run(self, fn: Callable[..., T], *arrays: Any, **options: Any) -> T:
         """Call a pure function, compiled where the library can. `options` must be hashable."""
         # Results that are not finite are counted and reported by the caller.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), self.scope():
             return fn(*arrays, **options)
 
     def batch_size(self, loop: Loop) -> int:

@@ -6,6 +6,7 @@ One returns None where its portable twin should run instead.
 import functools
 import importlib
 import importlib.resources
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,9 @@ SHARED_UNITS = 48 * 1024 // 4  # counts that fit in the shared memory that every
 _TILE = 64 * THREADS  # draws for each block
 _MOST_BLOCKS = 2**31 - 1
 _PORTABLE_COST = 16  # floats for each draw of a sampler whose kernel exists only for the CPU
+_ONE_BLOCK = 1 << 17  # rows that one block adds up sooner than several launches would
+_DIRECT = 1 << 29  # products up to which direct sums take less time than launching transforms
+WHOLE_NUMBERS = ("omissions", "multinomial_counts", "grid", "feistel")  # so no gradient is lost
 OPTIONS = ("--std=c++17",)
 FLOATS = 1 << 27  # in one batch. Temporaries take as many again.
 
@@ -57,6 +61,81 @@ class Kernels:
     def _ints(self, *arrays: Array) -> list[Array]:
         return [self.be.contiguous(self.be.asarray(x, self.be.index)) for x in arrays]
 
+    def _floats(self, *arrays: Array) -> list[Array]:
+        return [self.be.contiguous(self.be.floats(x)) for x in arrays]
+
+    def _empty(self, *shape: int, dtype: Any = None) -> Array:
+        return self.be.xp.empty(shape, dtype=dtype or self.be.float, device=self.be.device)
+
+    def _each(self, name: str, threads: int, *arguments: Any) -> None:
+        self._launch(name, -(-threads // THREADS), *arguments)
+
+    def grid(self, key: Array, purpose: int, extra: int, b: Array, n: int) -> Array:
+        out, (key, b) = self._empty(len(b), n, dtype=self.be.word), self._ints(key, b)
+        counter = key, np.uint32(purpose), np.uint32(extra), b
+        self._each("grid", len(b) * -(-n // 4), *counter, np.int32(len(b)), np.int32(n), out)
+        return out
+
+    def feistel(self, tables: Array, sides: Array, units: Array) -> Array:
+        out, side = self._empty(int(units[-1]), dtype=self.be.index), np.int32(tables.shape[2])
+        where = *self._ints(sides, units), np.int32(len(sides))
+        self._each("feistel", len(out), *self._ints(tables), side, *where, out)
+        return out
+
+    def magnitude(self, x: Array) -> Array:
+        out, size = self._empty(*x.shape), math.prod(x.shape)
+        if size:
+            self._each("magnitude", size, *self._floats(x), np.int32(size), out)
+        return out
+
+    def robust_centre(self, columns: Array, bounds: Array) -> tuple[Array, Array] | None:
+        count, groups = columns.shape[0], bounds.size - 1
+        if np.diff(bounds).max() > _ONE_BLOCK or _idle(bounds[-1], groups):
+            return None
+        out = self._empty(groups, count), self._empty(groups, count)
+        where = np.int32(count), *self._ints(bounds), np.int32(groups)
+        self._launch("robust_centre", groups * count, *self._floats(columns), *where, *out)
+        return out
+
+    def tape_sums(
+        self, tape: Callable[[], Any], size: int, bounds: Array, features: Array
+    ) -> Array:
+        """`tape` gives one of a single track, for `size` resamples."""
+        k, groups = features.shape[0], bounds.size - 1
+        if size * k * int(bounds[-1]) > _DIRECT:
+            return None
+        (values, places, _, shifts), out = tape(), self._empty(size, groups, k)
+        where = *self._floats(values), *self._ints(places, shifts, bounds), np.int32(groups)
+        self._launch(
+            "tape_sums", size * groups * k, *where, *self._floats(features), np.int32(k), out
+        )
+        return out
+
+    def walk(
+        self,
+        tape: Any,
+        units: Array,
+        factors: Array,
+        heights: Array,
+        bounds: Array,
+        anchors: Array,
+        before: Array,
+        levels: Array,
+    ) -> tuple[Array, ...]:
+        (batch, groups, count), (values, before, levels) = (
+            levels.shape,
+            self._floats(tape.values, before, levels),
+        )
+        found, out = self._empty(*levels.shape, dtype=self.be.index), self._empty(3, *levels.shape)
+        rows = [values, *self._ints(*tape[1:]), np.int32(batch), *self._ints(units)]
+        for x in (factors, heights):
+            rows += [*self._floats(values if x is None else x), np.int32(x is not None)]
+        rows += [*self._ints(bounds), np.int32(groups), *self._ints(anchors), np.int32(count)]
+        self._each("walk", batch * groups * count, *rows, before, levels, found, out)
+        return found, out[0], out[1], out[2]
+
+    whole_walk = walk
+
     def _request(self, draw: Any) -> tuple[Any, ...]:
         omits = draw.omitted is not None
         key, b, omitted = self._ints(draw.key, draw.b, draw.omitted if omits else draw.b)
@@ -67,11 +146,10 @@ class Kernels:
 
     def omissions(self, key: Array, purpose: int, b: Array, units: Array, rounds: int) -> Array:
         batch, strata = b.shape[0], units.size - 1
-        out = self.be.full((batch, strata), 0, self.be.index)
+        out = self._empty(batch, strata, dtype=self.be.index)
         (key, b, units) = self._ints(key, b, units)
         sizes = np.int32(batch), np.int32(strata), np.int32(rounds)
-        blocks = -(-batch * strata // THREADS)
-        self._launch("omissions", blocks, key, np.uint32(purpose), b, units, *sizes, out)
+        self._each("omissions", batch * strata, key, np.uint32(purpose), b, units, *sizes, out)
         return out
 
     def multinomial_counts(self, draw: Any) -> Array:
@@ -90,11 +168,11 @@ class Kernels:
             return None
         if batch * groups * tiles > _MOST_BLOCKS:
             return None
-        out = be.full((batch, groups, tiles, k), 0.0)
+        out = self._empty(batch, groups, tiles, k)
         where = np.int32(tiles), *self._ints(draw.nesting), np.int32(groups)
         what = be.contiguous(be.floats(features).T), np.int32(k), out
         self._launch("sums", batch * groups * tiles, *self._request(draw), *where, *what)
-        return be.xp.sum(out, axis=2)
+        return out[:, :, 0, :] if tiles == 1 else be.xp.sum(out, axis=2)
 
     def _over_groups(self, name: str, counts: Array, bounds: Array, *rest: Any) -> bool:
         """Launch a block for each group of each resample, if that suits the counts."""

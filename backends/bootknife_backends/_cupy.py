@@ -4,37 +4,55 @@ Inside a loop over batches, only iterations wait for the device, to learn whethe
 CuPy's `bincount` is avoided, since it synchronises.
 """
 
+import contextlib
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from scipy.special import stdtrit
-
 from . import _cuda
-from ._base import Array, Backend, Loop
+from ._base import Array, Loop
+from ._streamed import StreamedBackend
 
 
 class _Namespace:
-    """array-api-compat's namespace, but for its `clip`, whose boolean masks synchronise."""
+    """array-api-compat's namespace, but for `clip` and `sign`, whose boolean masks synchronise."""
 
     def __init__(self, xp: Any) -> None:
-        self.__dict__.update(vars(xp), clip=self._clip)
+        self.__dict__.update(vars(xp), clip=self._clip, sign=self._sign)
+
+    def _sign(self: Any, x: Array) -> Array:
+        return self.where(x == x, importlib.import_module("cupy").sign(x), x)
 
     def _clip(self: Any, x: Array, min: Any = None, max: Any = None) -> Array:
         x = x if min is None else self.maximum(x, min)
         return x if max is None else self.minimum(x, max)
 
 
-class CupyBackend(Backend):
+class CupyBackend(StreamedBackend):
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.cupy: Any = importlib.import_module("cupy")
-        super().__init__(_Namespace(xp), device)
-        current = self.cupy.cuda.runtime.getDevice()
-        if getattr(device, "id", current) != current:
+        with self.cupy.cuda.Device(device) as own:
+            super().__init__(_Namespace(xp), own)
+            self.stream = self.cupy.cuda.get_current_stream()
+
+    def require_current(self) -> None:
+        if self.device.id != (current := self.cupy.cuda.runtime.getDevice()):
             raise ValueError(
-                f"data is on CUDA device {device.id}, but the current device is {current}. "
+                f"data is on CUDA device {self.device.id}, but the current device is {current}. "
                 "Make the call inside `with data.device:`."
             )
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        cuda = self.cupy.cuda  # a Device object must not be entered by two threads
+        with cuda.Device(self.device.id), self.taking_over(cuda.get_current_stream(), self.stream):
+            yield
+
+    def follow(self, later: Any, earlier: Any) -> None:
+        later.wait_event(earlier.record())
+
+    def upload(self, x: Any, dtype: Any) -> Array:
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
 
     def _fitting(self, loop: Loop) -> int:
         free = self.cupy.cuda.runtime.memGetInfo()[0]
@@ -63,10 +81,6 @@ class CupyBackend(Backend):
 
     def ndtri(self, p: Array) -> Array:
         return importlib.import_module("cupyx.scipy.special").ndtri(p)
-
-    def t_quantile(self, p: Array, dof: Array) -> Array:
-        """On the host: CuPy has none, and the portable one takes hundreds of launches."""
-        return self.asarray(stdtrit(self.cupy.asnumpy(dof), self.cupy.asnumpy(p)))
 
     def kernel(self, name: str) -> Callable[..., Any] | None:
         return _cuda.Kernels(self).named(name)

@@ -60,8 +60,25 @@ class JaxBackend(Backend):
     def description(self) -> dict[str, object]:
         return {"library": "jax.numpy", "compiles": self.compiles}
 
+    def detach(self, x: Array) -> Array:
+        """Any resample may draw any row, so data that is split by type is put together."""
+        layout = jax.typeof(x).sharding
+        if not layout.mesh.explicit_axes:
+            return x
+        if not self.concrete(x):
+            return jax.sharding.reshard(x, layout.update(spec=jax.sharding.PartitionSpec()))
+        mesh = x.sharding.mesh
+        return _on_all(jax.sharding.Mesh(mesh.devices, mesh.axis_names), x)
+
     def copy(self, x: Array) -> Array:
-        return x
+        return self.detach(x)
+
+    def from_host(self, x: Array, beside: Array) -> Array:
+        placed = beside.committed and beside.is_fully_replicated
+        return jax.device_put(np.array(x, self.float), beside.sharding if placed else None)
+
+    def recording(self) -> Backend:
+        return self
 
     def concrete(self, x: Array) -> bool:
         return not isinstance(x, jax.core.Tracer)
@@ -171,7 +188,8 @@ class JaxBackend(Backend):
 
     def run(self, fn: Callable[..., T], *arrays: Any, **options: Any) -> T:
         if not self.compiles:
-            return super().run(fn, *arrays, **options)
+            with jax.default_matmul_precision("highest"):
+                return super().run(fn, *arrays, **options)
         return _compiled(fn)(arrays, tuple(options.items()))
 
     def batch_size(self, loop: Loop) -> int:
@@ -254,8 +272,17 @@ class JaxBackend(Backend):
     def over_mesh(self, mesh: Any, fn: Any, job: Any, start: int, count: int) -> Array:
         """fn(job, start, count=count), with an equal share of the resamples on each device."""
         share = -(-count // mesh.size)
-        out = self.run(_sharded, job, start, body=fn, mesh=mesh, share=share)
-        return out[:count]
+        mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+        first = jax.tree.leaves(job)[0]
+        if self.concrete(first):
+            job = jax.tree.map(lambda x: _on_all(mesh, x) if self.concrete(x) else x, job)
+        out = self.run(_sharded, job, start, body=fn, mesh=mesh, share=share)[:count]
+        placed = self.concrete(out) and self.concrete(first) and first.committed
+        return jax.device_put(out, first.sharding) if placed else out
+
+
+def _on_all(mesh: Any, x: Array) -> Array:
+    return jax.device_put(x, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec()))
 
 
 def _sharded(job: Any, start: Array, *, body: Any, mesh: Any, share: int) -> Array:
@@ -264,7 +291,6 @@ def _sharded(job: Any, start: Array, *, body: Any, mesh: Any, share: int) -> Arr
         return lax.all_gather(mine, mesh.axis_names, tiled=True)
 
     whole = jax.sharding.PartitionSpec()
-    mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
     return jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
         job, start
     )

@@ -206,3 +206,120 @@ extern "C" __global__ void concordance(const int *counts, const i64 *bounds, int
     out += 3 * (i64)blockIdx.x;
     out[0] = twice, out[1] = pos, out[2] = neg;
 }
+
+__device__ inline i64 thread_number() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
+
+// The sum of the block's values, for every thread, in a fixed order of addition.
+__device__ inline double block_sum(double value) {
+    __shared__ double partial[THREADS];
+    __syncthreads();
+    partial[threadIdx.x] = value;
+    for (int half = THREADS / 2; half > 0; half /= 2) {
+        __syncthreads();
+        if (threadIdx.x < half) partial[threadIdx.x] += partial[threadIdx.x + half];
+    }
+    __syncthreads();
+    return partial[0];
+}
+
+// A word for each of n positions of each resample: one thread for every four.
+extern "C" __global__ void grid(const i64 *key, u32 purpose, u32 extra, const i64 *b, int batch,
+                                int n, i64 *out) {
+    const i64 quads = (n + 3ll) / 4, row = thread_number() / quads, quad = thread_number() % quads;
+    if (row >= batch) return;
+    u32 words[4];
+    philox(Request{(u32)key[0], (u32)key[1], purpose, (u32)b[row]}, (u32)quad, extra, words);
+    for (int i = 0; i < 4 && 4 * quad + i < n; ++i) out[row * n + 4 * quad + i] = words[i];
+}
+
+// The keyed order of each stratum's units: one thread for each place.
+extern "C" __global__ void feistel(const i64 *tables, int side, const i64 *sides, const i64 *units,
+                                   int strata, i64 *out) {
+    const i64 place = thread_number();
+    if (place >= units[strata]) return;
+    int s = 0;
+    while (units[s + 1] <= place) ++s;
+    const int high = sides[2 * s], wide = sides[2 * s + 1];
+    const i64 *turns = tables + 6ll * side * s;
+    int row = (place - units[s]) / wide, column = (place - units[s]) % wide;
+    do {
+        for (int i = 0; i < 6; i += 2) {
+            row += turns[i * side + column], row -= row >= high ? high : 0;
+            column += turns[(i + 1) * side + row], column -= column >= wide ? wide : 0;
+        }
+    } while ((i64)row * wide + column >= units[s + 1] - units[s]);
+    out[place] = units[s] + (i64)row * wide + column;
+}
+
+__device__ inline double power_of_two(double x) {
+    return x > 0 && x - x == 0 ? ldexp(1.0, ilogb(x)) : 1.0;
+}
+
+extern "C" __global__ void magnitude(const double *x, int size, double *out) {
+    if (thread_number() < size) out[thread_number()] = power_of_two(x[thread_number()]);
+}
+
+// One block for each column of each group: its mean without far values, and its spread.
+extern "C" __global__ void robust_centre(const double *columns, int count, const i64 *bounds,
+                                         int groups, double *centres, double *spreads) {
+    const i64 first = bounds[blockIdx.x / count], n = bounds[blockIdx.x / count + 1] - first;
+    const double *x = columns + blockIdx.x % count * bounds[groups] + first;
+    double sum = 0, size = 0, near = 0, offset = 0;
+    for (i64 i = threadIdx.x; i < n; i += THREADS) sum += x[i];
+    const double middle = block_sum(sum) / n;
+    for (i64 i = threadIdx.x; i < n; i += THREADS) size += fabs(x[i] - middle);
+    const double spread = block_sum(size) / n;
+    for (i64 i = threadIdx.x; i < n; i += THREADS)
+        if (fabs(x[i] - middle) <= 1.5 * spread) near += 1, offset += x[i] - middle;
+    offset = block_sum(offset) / n, near = block_sum(near) / n;
+    if (threadIdx.x) return;
+    const double centre = middle + offset / fmax(near, 0.25), scale = power_of_two(spread);
+    centres[blockIdx.x] = spread > 0 ? ldexp(rint(ldexp(centre / scale, 36)), -36) * scale : centre;
+    spreads[blockIdx.x] = spread;
+}
+
+// Sums over rotated weights, read from their tape: one block for each feature of each group of
+// each resample. For a short sample that takes less time than launching the transforms.
+extern "C" __global__ void tape_sums(const double *values, const i64 *places, const i64 *shifts,
+                                     const i64 *bounds, int groups, const double *features, int k,
+                                     double *out) {
+    const i64 cell = blockIdx.x / k, group = cell % groups;
+    const double *weights = values + shifts[cell / groups];
+    const double *f = features + blockIdx.x % k * bounds[groups];
+    double total = 0;
+    for (i64 i = bounds[group] + threadIdx.x; i < bounds[group + 1]; i += THREADS)
+        total += weights[places[i]] * f[i];
+    total = block_sum(total);
+    if (threadIdx.x == 0) out[blockIdx.x] = total;
+}
+
+// From an anchor in the sorted order to where the running weight passes a level: one thread for
+// each of the `count` levels of each group of each resample.
+extern "C" __global__ void walk(const double *values, const i64 *places, const i64 *tracks,
+                                const i64 *shifts, int batch, const i64 *units,
+                                const double *factors, int weighted, const double *heights,
+                                int moments, const i64 *bounds, int groups, const i64 *anchors,
+                                int count, const double *before, const double *levels, i64 *found,
+                                double *out) {
+    const i64 cell = thread_number(), each = (i64)groups * count, cells = batch * each;
+    if (cell >= cells) return;
+    const i64 b = cell / each, group = cell % each / count;
+    const auto weight = [=](i64 at) {
+        const double w = values[places[units[at]] + shifts[tracks[units[at]] * batch + b]];
+        return weighted ? w * factors[at] : w;
+    };
+    const double level = levels[cell];
+    double sum = before[cell], moment = 0;
+    i64 at = anchors[cell % each];
+    if (sum <= level) {
+        for (double w; at < bounds[group + 1] - 1 && sum + (w = weight(at)) <= level; ++at)
+            sum += w, moment += moments && w != 0 ? w * heights[at] : 0;
+    } else {
+        while (at > bounds[group] && sum > level) {
+            const double w = weight(--at);
+            sum -= w, moment -= moments && w != 0 ? w * heights[at] : 0;
+        }
+    }
+    found[cell] = at;
+    out[cell] = sum, out[cells + cell] = sum + weight(at), out[2 * cells + cell] = moment;
+}

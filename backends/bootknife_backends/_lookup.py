@@ -15,6 +15,13 @@ from ._threads import imported
 HOST = NumpyBackend()
 
 
+def host_like(be: Backend) -> Backend:
+    """The host, for values that have only the digits of `be`."""
+    found = NumpyBackend()
+    found.eps = be.eps
+    return found
+
+
 def _is_instance(x: object, module: str, name: str) -> bool:
     kind = getattr(sys.modules.get(module), name, None)
     return kind is not None and isinstance(x, kind)

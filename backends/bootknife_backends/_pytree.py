@@ -14,7 +14,10 @@ _lock = threading.Lock()
 
 
 def pytree(*arrays: str) -> Callable[[T], T]:
-    """Declare which fields of a dataclass hold arrays. The rest must be hashable."""
+    """Declare which fields of a dataclass hold arrays. The rest must be hashable.
+
+    With none, the class has its own `tree_flatten` and `tree_unflatten`.
+    """
 
     def mark(cls: T) -> T:
         _pending.append((cls, arrays))
@@ -31,7 +34,10 @@ def register_pytrees() -> None:
     with _lock:
         while _pending:
             cls, arrays = _pending[-1]
-            fixed = [f.name for f in dataclasses.fields(cls) if f.name not in arrays]
             with contextlib.suppress(ValueError):  # Ctrl-C may have come just after it was done
-                jax.tree_util.register_dataclass(cls, list(arrays), fixed)
+                if arrays:
+                    fixed = [f.name for f in dataclasses.fields(cls) if f.name not in arrays]
+                    jax.tree_util.register_dataclass(cls, list(arrays), fixed)
+                else:
+                    jax.tree_util.register_pytree_node_class(cls)
             _pending.pop()

@@ -1,5 +1,6 @@
 """PyTorch, on the tensors' own device. On a GPU it borrows CuPy, if installed, to run kernels."""
 
+import contextlib
 import functools
 import importlib
 import importlib.util
@@ -9,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
+from torch.utils.checkpoint import checkpoint
 
 from . import _cuda
 from ._base import Array, Backend, Loop
+from ._streamed import StreamedBackend
 
 
 @functools.cache
@@ -20,7 +22,24 @@ def _has_cupy() -> bool:
     return importlib.util.find_spec("cupy") is not None and torch.version.cuda is not None
 
 
-class TorchBackend(Backend):
+class TorchBackend(StreamedBackend):
+    def __init__(self, xp: Any, device: Any = None) -> None:
+        super().__init__(xp, device)
+        if self.device.type == "cuda":
+            self.stream = torch.cuda.current_stream(self.device)
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        if self.stream is None:
+            return super().scope()
+        current = torch.cuda.current_stream(self.device)
+        return self.taking_over(current, torch.cuda.stream(self.stream))
+
+    def follow(self, later: Any, earlier: Any) -> None:
+        later.wait_stream(earlier)
+
+    def recording(self) -> Backend:
+        return RecordingBackend(self.xp, self.device)
+
     @property
     def elements(self) -> int:  # type: ignore[override]
         return 1 << 20 if self.device.type == "cpu" else 1 << 24
@@ -49,7 +68,7 @@ class TorchBackend(Backend):
     def contiguous(self, x: Array) -> Array:
         return x.contiguous()
 
-    def asarray(self, x: Any, dtype: Any = None) -> Array:
+    def upload(self, x: Any, dtype: Any) -> Array:
         if isinstance(x, np.ndarray):
             x = x.copy()  # PyTorch refuses read-only and reversed arrays
         return torch.as_tensor(x, dtype=dtype, device=self.device)
@@ -74,10 +93,42 @@ class TorchBackend(Backend):
         return torch.special.ndtr(z)
 
     def ndtri(self, p: Array) -> Array:
-        return torch.special.ndtri(p)
+        """Apple's MPS has none."""
+        return torch.special.ndtri(p.cpu() if self.device.type == "mps" else p).to(self.device)
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        """Apple's MPS has none."""
+        values, vectors = torch.linalg.eigh(a.cpu() if self.device.type == "mps" else a)
+        return values.to(self.device), vectors.to(self.device)
 
     def t_quantile(self, p: Array, dof: Array) -> Array:
-        """On the host: PyTorch has none, and the portable one takes hundreds of operations."""
-        if not self.concrete(p):
-            return super().t_quantile(p, dof)
-        return self.asarray(stdtrit(*(x.numpy(force=True) for x in (dof, p))), self.float)
+        known = self.concrete(p) and not (p.requires_grad or dof.requires_grad)
+        return super().t_quantile(p, dof) if known else Backend.t_quantile(self, p, dof)
+
+
+class RecordingBackend(TorchBackend):
+    """Gradients flow. The backward pass draws each batch again, so none is kept."""
+
+    records = True
+
+    def kernel(self, name: str) -> Callable[..., Any] | None:
+        return super().kernel(name) if name in _cuda.WHOLE_NUMBERS else None
+
+    def detach(self, x: Array) -> Array:
+        return x
+
+    def copy(self, x: Array) -> Array:
+        return x.clone()
+
+    def stop_gradient(self, x: Array) -> Array:
+        return x.detach()
+
+    def differentiable_as(self, value: Array, twin: Callable[[], Array]) -> Array:
+        other = twin()
+        return value.detach() + torch.nan_to_num(other - other.detach())
+
+    def map_batches(self, fn: Callable[[Array], Array], loop: Loop, start: Any = 0) -> Array:
+        again = functools.partial(checkpoint, fn, use_reentrant=False)
+        return super().map_batches(
+            fn if self.batch_size(loop) == loop.count else again, loop, start
+        )

@@ -85,3 +85,21 @@ def test_quantiles_and_the_auc_are_reduced_in_one_kernel(xp, launched, n, decima
     for found, expected in zip(replicates(xp.array), replicates(np.asarray), strict=True):
         close(found, expected)
     assert {"crossing", "concordance"} <= launched
+
+
+@pytest.mark.parametrize("design", [*DESIGNS, "weights"])
+def test_rotated_sums_and_walks_are_numpys(xp, launched, design):
+    x, rows = normal(7600, 2).round(2), np.arange(7600)
+    options = {"n_resamples": 20, "rng": 1, **DESIGNS.get(design, lambda _: {})(rows)}
+    for statistic in ("var", bk.stats.Quantile([0, 0.3, 1]), bk.stats.TrimmedMean(0.1)):
+        found, expected = (
+            bk.bootstrap(
+                f(x),
+                statistic,
+                weights=f(1.0 + rows % 3) if design == "weights" else None,
+                **options,
+            )
+            for f in (xp.array, np.asarray)
+        )
+        close(found.replicates, expected.replicates)
+    assert {"grid", "feistel", "tape_sums", "walk", "magnitude"} <= launched

@@ -2,8 +2,8 @@
 
 import pytest
 
-from bootknife_backends import Backend, backend_of
-from cases import CASES, DATA
+from bootknife_backends import backend_of
+from cases import CASES, DATA, N
 from support import BACKENDS, close, path, quiet
 
 
@@ -15,10 +15,13 @@ def test_no_path_moves_data_to_the_host(xp, name, monkeypatch):
     with quiet():
         with path(tuned=False):
             expected = CASES[name](DATA[0], 1)
+        fetch, moved = type(backend_of(x)).to_host, []
         with monkeypatch.context() as patch:
-            for kind in {Backend, type(backend_of(x))} if xp.name != "numba" else ():
-                patch.setattr(kind, "to_host", None)
+            patch.setattr(
+                type(backend_of(x)), "to_host", lambda be, v: moved.append(v) or fetch(be, v)
+            )
             found = CASES[name](x, 1)
+    assert xp.name == "numba" or not [v for v in moved if N in v.shape]
     for value, wanted in zip(found, expected, strict=True):
         assert backend_of(value) == backend_of(x)
         close(value, wanted, 1e-4, 1e-6)

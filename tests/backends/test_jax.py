@@ -10,7 +10,7 @@ import pytest
 
 import bootknife as bk
 from bootknife import stats as s
-from support import close, host, normal, skewed
+from support import boot, close, host, normal, skewed
 
 KEY = jax.random.key(1)
 
@@ -61,6 +61,7 @@ def test_the_memory_of_a_gradient_does_not_hold_the_resamples(n, count):
         compiled = jax.jit(jax.grad(pipeline(count, "var"))).lower(jnp.zeros(n)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
+    count *= 1 if jax.default_backend() == "cpu" else 16  # beyond one batch, which is larger there
     assert scratch(10 * count) - scratch(count) < 200 * 9 * count  # the weights would take n each
 
 
@@ -86,6 +87,16 @@ def test_a_second_call_of_the_same_shapes_compiles_nothing(caplog):
             call(seed)
         counts.append(caplog.text.count("Compiling"))
     assert counts[1] == counts[0] > 0
+
+
+def test_a_new_level_compiles_nothing(caplog):
+    result = bk.bootstrap(jnp.asarray(normal(39)), "median", n_resamples=999, rng=1)
+    result.interval()
+    with jax.log_compiles():
+        low, _ = result.interval(confidence_level=0.8)
+        result.pvalue()
+    assert "Compiling" not in caplog.text
+    close(low, bk.bootstrap(normal(39), "median", rng=1).interval(confidence_level=0.8).low, 1e-5)
 
 
 def test_traced_strata_and_clusters_equal_labels_on_the_host():
@@ -197,3 +208,27 @@ def test_float32_standard_errors_are_within_a_percent_of_float64s(statistic, n, 
     )
     assert single.standard_error.dtype == np.float32
     close(single.standard_error, double.standard_error, 0.01, 0)
+
+
+def test_data_may_be_sharded_or_placed():
+    x, mesh = normal(40).astype(np.float32), jax.make_mesh((4,), ("rows",))
+    split = jax.device_put(x, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("rows")))
+    placed, expected = jax.device_put(x, jax.devices()[1]), boot(x).interval()
+    close(boot(split).interval(), expected, 1e-3)
+    close(jax.jit(lambda x: boot(x).interval())(split), expected, 1e-3)
+    close(boot(split, executor=mesh).interval(), expected, 1e-3)
+    found = boot(placed, executor=mesh).interval()
+    close(found, expected, 1e-3)
+    assert found.low.devices() == placed.devices()
+
+
+def test_code_that_is_not_compiled_keeps_full_precision():
+    seen = set()
+
+    def mean(x):
+        value = float(x.mean())
+        seen.add(jax.config.jax_default_matmul_precision)
+        return value
+
+    boot(jnp.arange(9.0), mean, 5)
+    assert seen == {"highest"}

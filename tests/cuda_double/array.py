@@ -9,7 +9,23 @@ import numpy as np
 class _Record:
     def reset(self):
         self.launches, self.waits, self.current, self.free = [], 0, 0, 1 << 25
+        self.streams, self.ordered = [Stream()], []
         return self
+
+
+class Stream(contextlib.AbstractContextManager):
+    def __enter__(self):
+        GPU.streams.append(self)
+        return self
+
+    def __exit__(self, *_):
+        GPU.streams.pop()
+
+    def record(self):
+        return self
+
+    def wait_event(self, other):
+        GPU.ordered.append((other, self))
 
 
 GPU = _Record().reset()
@@ -22,6 +38,7 @@ class _Device(contextlib.AbstractContextManager):
     def __enter__(self):
         vars(GPU).setdefault("stack", []).append(GPU.current)
         GPU.current = self.id
+        return self
 
     def __exit__(self, *_):
         GPU.current = GPU.stack.pop()

@@ -4,6 +4,7 @@
 #include <setjmp.h>
 #include <ucontext.h>
 
+#include <cmath>
 #include <cstring>
 #include <functional>
 #include <string>
@@ -103,3 +104,9 @@ EXPORT(sums)
 EXPORT(omissions)
 EXPORT(crossing)
 EXPORT(concordance)
+EXPORT(grid)
+EXPORT(feistel)
+EXPORT(magnitude)
+EXPORT(robust_centre)
+EXPORT(tape_sums)
+EXPORT(walk)

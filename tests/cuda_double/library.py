@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 import scipy.special
 
-from .array import GPU, Device, ndarray, on_device, unwrap, wrap
+from .array import GPU, Device, Stream, ndarray, on_device, unwrap, wrap
 from .kernels import RawModule
 
 # CuPy documents these as synchronising.
@@ -52,6 +52,7 @@ def _mirror(name, real, numpy):
 def _array(x, dtype=None, copy=True):
     if isinstance(x, ndarray) and not copy and dtype in (None, x.dtype):
         return x
+    GPU.waits += not isinstance(x, ndarray)
     return wrap(np.array(unwrap(x) if isinstance(x, ndarray) else x, dtype))
 
 
@@ -92,7 +93,12 @@ def modules():
         linalg=linalg,
         fft=fft,
         RawModule=RawModule,
-        cuda=types.SimpleNamespace(Device=Device, runtime=runtime),
+        cuda=types.SimpleNamespace(
+            Device=Device,
+            Stream=Stream,
+            get_current_stream=lambda: GPU.streams[-1],
+            runtime=runtime,
+        ),
         get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
     )
     found = {"cupy": cupy, "cupy.linalg": linalg, "cupy.fft": fft}

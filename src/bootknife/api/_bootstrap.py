@@ -40,6 +40,7 @@ def bootstrap(
     workers: int | None = None,
     executor: Executor = None,
     progress: bool | None = None,
+    differentiable: bool = False,
 ) -> BootstrapResult:
     """Resample the data, and compute the statistic on each resample.
 
@@ -79,7 +80,8 @@ def bootstrap(
         resamples.
     progress : bool, optional
         By default a bar appears after two seconds, on a terminal or in a notebook.
-
+    differentiable : bool
+        For PyTorch: let gradients flow through the result, as they always do in JAX.
     Returns
     -------
     BootstrapResult
@@ -116,6 +118,7 @@ def bootstrap(
         nan_policy=nan_policy,
         options=how,
         together=True,
+        differentiable=differentiable,
     )
     replicates = _until_steady(setup, executor) if auto else run(setup, executor)
     if (

@@ -61,30 +61,33 @@ def _draw(
         fix = "Use bk.bootstrap" if law.kind == "data" else "Give a length, as from bk.block_length"
         raise ValueError(f"sampler {sampler} needs the data itself. {fix}.")
     be = backend_for(xp, device) if xp is not None else backend_of(rng) if is_jax(rng) else HOST
-    blanks = tuple(
-        np.zeros(whole_number("n", k, 2), bool) for k in (n if type(n) is tuple else [n])
-    )
-    data = Independent(blanks) if type(n) is tuple else blanks[0]
-    sample = read_sample(
-        be, data, {"strata": strata}, ReadOptions(ids="chunks" in law.honours)
-    ).sample
-    sampler = sampler.chosen_for(sample)
-    sampler.check(sample)
-    total = sampler.count(sample, optional_number("n_resamples", n_resamples))
-    span = range(total)
-    if only is not None:
-        span = span[whole_number("only", only, 0) :][:1]
-        if not span:
-            raise ValueError(
-                f"only={only} is not below n_resamples={total}. Resamples count from 0."
-            )
-    require_room(len(span), sample.n_rows, "units")
-    sample = replace(sample, parts=tuple(part.with_arrays((), ()) for part in sample.parts))
-    words = key_words(be, 0 if law.exact else rng, be.tracing())
-    found = be.run(_drawn, sample, words, sampler=sampler, total=total, span=span, indices=indices)
-    if device is not None and be.name == "jax":
-        found = [be.xp.asarray(x, device=device) for x in found]
-    return tuple(found) if type(n) is tuple else found[0]
+    with be.scope():
+        blanks = tuple(
+            np.zeros(whole_number("n", k, 2), bool) for k in (n if type(n) is tuple else [n])
+        )
+        data = Independent(blanks) if type(n) is tuple else blanks[0]
+        sample = read_sample(
+            be, data, {"strata": strata}, ReadOptions(ids="chunks" in law.honours)
+        ).sample
+        sampler = sampler.chosen_for(sample)
+        sampler.check(sample)
+        total = sampler.count(sample, optional_number("n_resamples", n_resamples))
+        span = range(total)
+        if only is not None:
+            span = span[whole_number("only", only, 0) :][:1]
+            if not span:
+                raise ValueError(
+                    f"only={only} is not below n_resamples={total}. Resamples count from 0."
+                )
+        require_room(len(span), sample.n_rows, "units")
+        sample = replace(sample, parts=tuple(part.with_arrays((), ()) for part in sample.parts))
+        words = key_words(be, 0 if law.exact else rng, be.tracing())
+        found = be.run(
+            _drawn, sample, words, sampler=sampler, total=total, span=span, indices=indices
+        )
+        if device is not None and be.name == "jax":
+            found = [be.xp.asarray(x, device=device) for x in found]
+        return tuple(found) if type(n) is tuple else found[0]
 
 
 def draw_weights(

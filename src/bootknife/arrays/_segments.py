@@ -14,6 +14,8 @@ from ._types import Data
 def magnitude(be: Backend, x: Array) -> Array:
     """A power of two near `x`, by which division is exact, or 1 where `x` is 0 or not finite."""
     xp, x = be.xp, be.stop_gradient(x)
+    if be.launches and (tuned := be.kernel("magnitude")):
+        return tuned(x)
     return 2.0 ** xp.floor(xp.log2(xp.where((x > 0) & (x < xp.inf), x, 1.0)))
 
 

@@ -84,6 +84,10 @@ class Design:
         sizes = self.be.asarray(self.observations, self.be.float)[:, None]
         return x - self.strata.spread(self.stratum_sum(x) / sizes)
 
+    def on(self, be: Backend) -> Design:
+        tally = self.tally and self.tally.sizes
+        return Design.of(be, self.strata.sizes, self.nesting.sizes, tally)
+
     def tile(self, times: int) -> Design:
         """This design `times` over, each copy with groups of its own."""
         return Design(self.strata.tile(times), self.groups.tile(times), self.nesting.tile(times))

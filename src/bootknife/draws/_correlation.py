@@ -94,7 +94,8 @@ class Correlator:
             return rest, direct + be.floats(weights) * value[:, None, ...], _maxima(be, rest)
 
         none = be.full((f.shape[0], bases, strata, self.blocks.shifts), 0.0)
-        rest, direct, maxima = be.iterate(peel, (f, none, _maxima(be, f)), dwarfs, _PEELED)
+        fixed = be.stop_gradient(f)
+        rest, direct, maxima = be.iterate(peel, (fixed, none, _maxima(be, fixed)), dwarfs, _PEELED)
         return be.differentiable_as(rest, lambda: f), direct, maxima
 
     def _correlated(self, f: Array) -> Array:

@@ -42,7 +42,6 @@ class Key:
 
     def __init__(self, be: Backend, words: Array, sample: int = 0) -> None:
         self.be, self.words, self.sample = be, words, sample
-        self._rounds = be.wrap(words + be.asarray(_SCHEDULE, be.word))
 
     def purpose(self, use: Use) -> int:
         return int(use) + 256 * self.sample
@@ -59,12 +58,18 @@ class Key:
         block = self.block(self.be.xp.reshape(number, (1,)), use, Use.FOLD)
         return Key(self.be, self.be.xp.concat(block[:2]), self.sample)
 
+    def folds(self, numbers: Array) -> list[Key]:
+        """`fold` for each of several numbers."""
+        words = self.be.xp.stack(self.block(numbers, 0, Use.FOLD)[:2], axis=1)
+        return [Key(self.be, words[i, :], self.sample) for i in range(numbers.shape[0])]
+
     def philox(self, *counter: Array) -> list[Array]:
         be, (c0, c1, c2, c3) = self.be, counter
         m0, m1 = map(be.constant, _MULTIPLIERS)
+        rounds = be.wrap(self.words + be.asarray(_SCHEDULE, be.word))
         for i in range(10):
             (hi0, lo0), (hi1, lo1) = be.mulhilo(c0, m0), be.mulhilo(c2, m1)
-            c0, c2 = hi1 ^ (c1 ^ self._rounds[i, 0]), hi0 ^ (c3 ^ self._rounds[i, 1])
+            c0, c2 = hi1 ^ (c1 ^ rounds[i, 0]), hi0 ^ (c3 ^ rounds[i, 1])
             c1, c3 = lo1, lo0
         return [c0, c1, c2, c3]
 
@@ -78,6 +83,8 @@ class Key:
 
     def grid(self, b: Array, n: int, use: Use, extra: Array = 0) -> Array:
         """A word for each of `n` positions of each resample in `b`."""
+        if isinstance(extra, int) and (tuned := self.be.kernel("grid")):
+            return tuned(self.words, self.purpose(use), extra, b, n)
         block = self.block(self.be.arange((n + 3) // 4)[None, :], b[:, None], use, extra)
         return self.be.interleave(block, b)[:, :n]
 
@@ -125,4 +132,5 @@ def seed_of(be: Backend, words: Array) -> Seed:
     """What to pass as `rng` to get `words` again."""
     if not be.concrete(words) or words.ndim > 1:
         return words
-    return (int(words[0]) << 32) | int(words[1])
+    high, low = be.to_host(words).tolist()
+    return high << 32 | low

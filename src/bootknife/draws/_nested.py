@@ -1,33 +1,47 @@
 """Resamples of resamples."""
 
+from collections.abc import Callable, Sequence
+
 from bootknife_backends import Array
 
 from ._batch import Draws
 
 
 class Nested(Draws):
-    """Every `inner` draw of places, applied to every `outer` resample, as one batch.
+    """Draws of places, applied to every `outer` resample, as one batch.
 
-    Row ``i·outer.size + o`` is inner resample i of outer resample o.
+    Each `chunk` of outer resamples has its own `inner` draws. Row ``i·outer.size + o`` is inner
+    resample i of outer resample o.
     """
 
-    def __init__(self, outer: Draws, inner: Draws) -> None:
+    def __init__(self, outer: Draws, inner: Sequence[Draws], chunk: int) -> None:
         super().__init__(outer.design, slots=outer.slots)
         self.outer, self.inner = outer, inner
+        self.chunks = [slice(i, min(i + chunk, outer.size)) for i in range(0, outer.size, chunk)]
 
     @property
     def size(self) -> int:
-        return self.inner.size * self.outer.size
+        return self.inner[0].size * self.outer.size
+
+    def _joined(self, fn: Callable[[Draws, slice], Array], axis: int) -> Array:
+        each = list(map(fn, self.inner, self.chunks))
+        return each[0] if len(each) == 1 else self.be.xp.concat(each, axis=axis)
 
     def enumerate(self) -> Array:
-        xp, units = self.be.xp, self.be.take(self.outer.indices, self.inner.indices, 1)
-        return xp.reshape(xp.permute_dims(units, (1, 0, 2)), (self.size, -1))
+        be, outer = self.be, self.outer.indices
+        units = self._joined(lambda inner, rows: be.take(outer[rows, :], inner.indices, 1), 0)
+        return be.xp.reshape(be.xp.permute_dims(units, (1, 0, 2)), (self.size, -1))
 
     def sums(self, features: Array) -> Array:
         """Each outer resample's features are more features to the inner draws."""
         if self._weights is not None:
             return super().sums(features)
         xp, k, groups = self.be.xp, features.shape[0], self.design.groups.count
-        drawn = xp.reshape(self.be.take(features, self.outer.indices, 1), (-1, self.design.n))
-        sums = xp.reshape(self.inner.sums(drawn), (self.inner.size, groups, k, self.outer.size))
-        return xp.reshape(xp.permute_dims(sums, (0, 3, 1, 2)), (self.size, groups, k))
+
+        def some(inner: Draws, rows: slice) -> Array:
+            drawn = self.be.take(features, self.outer.indices[rows, :], 1)
+            sums = inner.sums(xp.reshape(drawn, (-1, self.design.n)))
+            return xp.reshape(sums, (inner.size, groups, k, -1))
+
+        sums = xp.permute_dims(self._joined(some, 3), (0, 3, 1, 2))
+        return xp.reshape(sums, (self.size, groups, k))

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._segments import Segments
 from ._key import Key, Use
+
+_FEW = 1 << 14  # omissions that the host finds sooner than hundreds of launches would
 
 
 def shuffle(key: Key, b: Array, strata: Segments) -> Array:
@@ -85,6 +87,9 @@ def omissions(key: Key, b: Array, strata: Segments) -> Array:
     rounds = strata.longest.bit_length() + 3
     if tuned := be.kernel("omissions"):
         return tuned(key.words, key.purpose(Use.OMISSION), b, strata.bounds, rounds)
+    if be.launches and be.concrete(b) and b.shape[0] * strata.count <= _FEW:
+        there = Key(HOST, be.to_host(key.words), key.sample), be.to_host(b)
+        return be.asarray(omissions(*there, Segments(HOST, strata.sizes)), be.index)
     word, salt, turn, _ = key.block(be.arange(strata.count), b[:, None] // n, Use.OMISSION)
     x, n = be.words(b[:, None] % n), be.words(n)
     for _ in range(rounds):

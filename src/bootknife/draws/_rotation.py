@@ -195,7 +195,10 @@ class Rotations(Numbered):
     def sums(self, features: Array) -> Array:
         if not self.implicit:
             return super().sums(features)
-        be, xp, units = self.be, self.be.xp, self.ring.units
+        be, xp, units, tuned = self.be, self.be.xp, self.ring.units, self.be.kernel("tape_sums")
+        where = self.tape, self.size, self.design.groups.bounds
+        if tuned and (direct := tuned(*where, features)) is not None:
+            return direct
         correlator, wanted = self._transformed()
 
         def some(f: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from bootknife_backends import Array, Backend, pytree
+from bootknife_backends import HOST, Array, Backend, pytree
 
 from ..arrays._checks import Status, require, warn
 from ..stats._base import Estimator, flat
@@ -30,15 +30,16 @@ class Estimate:
 
 def check_estimate(be: Backend, estimate: Estimate, layout: Layout, mixes: Array) -> Array:
     """The status. `mixes` is what `Estimator.check` gave, or None for code of our own."""
-    xp = be.xp
-    finite = xp.isfinite(flat(be, estimate.value, 1))
+    own = HOST if (be.launches or be.compiles) and be.concrete(estimate.value) else be
+    xp, value = own.xp, estimate.value if own is be else be.to_host(estimate.value)
+    finite = xp.isfinite(flat(own, value, 1))
     message = (
         f"statistic {layout.title} is not finite on the data itself. Look for a constant column, "
         "a zero divisor, a missing class or a perfectly separated fit."
     )
-    status = require(be, xp.any(finite), Status.UNDEFINED_ESTIMATE, message)
+    status = require(own, xp.any(finite), Status.UNDEFINED_ESTIMATE, message)
     if be.concrete(finite) and not xp.all(finite):
-        warn(message + layout.where(be, ~finite))
+        warn(message + layout.where(own, ~finite))
     if mixes is not None:
         status = status | require(be, ~be.asarray(mixes), Status.MIXED_RESAMPLES, MIXED)
     return status

@@ -6,6 +6,7 @@ papers. Σu² is the statistic's variance.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -79,6 +80,7 @@ class PowerSums(NamedTuple):
     cubes: Array  # (groups, K), over all samples
     tails: Array | None = None  # (groups, K): the sum of `heavy_tails` over all strata
     scale: Array | None = None  # (groups, K): what they have been divided by
+    fourths: list[Array] | None = None  # as `squares`, in place of `tails`
 
 
 def heavy_tails(xp: Namespace, n: Array, squares: Array, fourths: Array) -> Array:
@@ -107,7 +109,12 @@ def influence_from(
     narrowness = [n / (n - 1) if ratio is None else 1 / ratio + 0 * n for n, ratio in ratios]
     widening = xp.sqrt(weighted_by(designs, shares, narrowness))
     acceleration, total = sums.cubes / (6 * some**1.5), unbiased * some
-    tails = None if sums.tails is None else sums.tails / total / total
+    tails = sums.tails
+    if sums.fourths is not None:
+        counts = (d.be.asarray(d.observations, d.be.float)[:, None] for d in designs)
+        each = map(functools.partial(heavy_tails, xp), counts, sums.squares, sums.fourths)
+        tails = sum(d.nesting.sum(x) for d, x in zip(designs, each, strict=True))
+    tails = None if tails is None else tails / total / total
     error = None if sums.scale is None else xp.where(variance == 0, 0.0, total**0.5 * sums.scale)
     return Influence(acceleration, unbiased**2 / spread, widening, values, shares, tails, error)
 
@@ -199,7 +206,7 @@ def influence_of(recipe: Recipe, shape: tuple[int, ...], thrifty: bool = False) 
     """`shape` is (groups, K). A statistic with no derivative is evaluated B/5 times, or B/16."""
     be, designs = recipe.be, recipe.designs
     try:
-        sums, values = _power_sums(recipe, thrifty)
+        sums, values = power_sums(recipe, thrifty)
     except Exception:  # the user's function cannot take a sample less a unit
         if not recipe.statistic.user_code:
             raise
@@ -208,7 +215,7 @@ def influence_of(recipe: Recipe, shape: tuple[int, ...], thrifty: bool = False) 
     return influence_from(designs, recipe.sampler, sums, values)
 
 
-def _power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] | None]:
+def power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] | None]:
     """By the cheapest accurate way. It never costs more than the bootstrap did."""
     estimator, designs = recipe.estimator, recipe.designs
     most = max(design.groups.longest for design in designs)
@@ -231,15 +238,14 @@ def _power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] |
 def _from_values(designs: Sequence[Design], values: Sequence[Array]) -> PowerSums:
     be, pairs = designs[0].be, list(zip(designs, values, strict=True))
     size = magnitude(be, sum(d.groups.norm(be.stop_gradient(u)) for d, u in pairs))
-    squares, cubes, tails = [], 0, 0
+    squares, cubes, fourths = [], 0, []
     for design, u in pairs:
         z = u / design.groups.spread(size)
-        z2, n = z * z, be.asarray(design.observations, be.float)[:, None]
+        z2 = z * z
         squares.append(design.stratum_sum(z2))
         cubes = cubes + design.nesting.sum(design.stratum_dot(z, z2))
-        fourths = design.stratum_dot(z2, z2)
-        tails = tails + design.nesting.sum(heavy_tails(be.xp, n, squares[-1], fourths))
-    return PowerSums(squares, cubes, tails, size)
+        fourths.append(design.stratum_dot(z2, z2))
+    return PowerSums(squares, cubes, None, size, fourths)
 
 
 def _variance_shares(designs: Sequence[Design], variances: Sequence[Array]) -> list[Array]:

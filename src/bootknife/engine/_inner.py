@@ -21,6 +21,9 @@ from ..samplers._ordinary import Ordinary
 from ._recipe import Recipe
 
 _CHUNK, _CHUNK_UNITS = 100, 1 << 16
+_TOGETHER = 1 << 23  # sums or units in the chunks that go at once, where launches are costly
+
+InnerFunction = Callable[[list[Draws], list[Key]], Array]  # it gets a key for each chunk
 
 
 def require_inner(recipe: Recipe, method: str, instead: str) -> None:
@@ -33,27 +36,36 @@ def require_inner(recipe: Recipe, method: str, instead: str) -> None:
         )
 
 
-def over_chunks(recipe: Recipe, fn: Callable[[list[Draws], Key], Array], inner_total: int) -> Array:
-    """Join fn(outer draws, their key) over all resamples."""
-    key, loop = recipe.key, recipe.loop()
-    units = sum(part.design.n for part in recipe.sample.parts)
-    chunk = min(max(_CHUNK_UNITS // units, 1), _CHUNK)
+def _chunk(recipe: Recipe) -> int:
+    return min(max(_CHUNK_UNITS // sum(design.n for design in recipe.designs), 1), _CHUNK)
+
+
+def _only_sums(recipe: Recipe) -> bool:
+    return recipe.loop().scratch == 1 and recipe.estimator.schedule.sums_only
+
+
+def over_chunks(recipe: Recipe, fn: InnerFunction, inner_total: int, plain: bool = False) -> Array:
+    """Join fn(outer draws, keys) over all resamples. `plain`: it only evaluates one inner level."""
+    key, loop, chunk, together = recipe.key, recipe.loop(), _chunk(recipe), 1
+    if plain and recipe.be.launches and _only_sums(recipe):
+        each = max(loop.width, inner_total * recipe.estimator.schedule.floats)
+        together = max(_TOGETHER // (chunk * each), 1)
     total = loop.count * inner_total
     loop = replace(
-        loop, batch=chunk, total=total, slow=False, run=1, scratch_by_run=False, floats=0
+        loop, batch=chunk * together, total=total, slow=False, run=1, scratch_by_run=False, floats=0
     )
-    return recipe.map(lambda outer: fn(list(outer), key.fold(outer[0].numbers[:1])), loop)
+    return recipe.map(lambda outer: fn(list(outer), key.folds(outer[0].numbers[::chunk])), loop)
 
 
 def over_inner(
     recipe: Recipe,
     outer: Sequence[Draws],
-    key: Key,
+    keys: list[Key],
     count: int,
-    fn: Callable[[list[Draws], Key], Array],
+    fn: InnerFunction,
     one_by_one: bool = False,
 ) -> Array:
-    """fn(draws, a key) on `count` resamples of each outer one: (count, outer, ...).
+    """fn(draws, keys) on `count` resamples of each outer one: (count, outer, ...).
 
     A third level needs `one_by_one`, which gives each inner resample a key of its own.
     """
@@ -61,21 +73,22 @@ def over_inner(
     sampler = recipe.sampler.inner() or (Bootknife(omitted) if omitted else Ordinary())
     for draws in outer:
         _ = draws.indices  # found once, and outside any traced loop
-    keys = [key.for_sample(p) for p in range(len(outer))]
+    chunk = size if len(keys) == 1 else _chunk(recipe)
 
     def batch(c: Array) -> Array:
         draws: list[Draws] = [
-            Nested(source, sampler.draw(source.design, own, c))
-            for source, own in zip(outer, keys, strict=True)
+            Nested(
+                source, [sampler.draw(source.design, key.for_sample(p), c) for key in keys], chunk
+            )
+            for p, source in enumerate(outer)
         ]
-        found = fn(draws, key.fold(c[:1], 1) if one_by_one else key)
+        found = fn(draws, [keys[0].fold(c[:1], 1)] if one_by_one else keys)
         return be.xp.reshape(found, (c.shape[0], size, *found.shape[1:]))
 
-    loop = recipe.loop()
-    shared = loop.scratch == 1 and recipe.estimator.schedule.sums_only
+    loop, shared = recipe.loop(), _only_sums(recipe)
     loop = Loop(
         count,
-        loop.width * size,
+        loop.width * chunk,
         1 if shared else max(loop.scratch, 8),
         batch=1 if one_by_one else None,
         min_batch=16 if shared else 1,

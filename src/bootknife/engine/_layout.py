@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._checks import listed, warn
 from ..arrays._types import Data, PerRow
@@ -19,8 +19,9 @@ def report(be: Backend, notes: Mapping[str, Array], layout: Layout | None = None
     """Give the warnings that apply, and name their components. A trace cannot: it has no values."""
     found = []
     for text, number in notes.items():
-        if be.concrete(number) and (most := float(be.xp.max(number))) > 0:
-            named = layout.where(be, number > 0) if layout and number.ndim > 1 else ""
+        own = HOST if isinstance(number, np.ndarray | np.generic) else be
+        if own.concrete(number) and (most := float(own.xp.max(own.stop_gradient(number)))) > 0:
+            named = layout.where(own, number > 0) if layout and number.ndim > 1 else ""
             found.append(text.format(most) + named)
             warn(found[-1])
     return found

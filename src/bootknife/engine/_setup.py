@@ -144,6 +144,7 @@ def set_up(
     options: RunOptions = RunOptions(),  # noqa: B008 (it is frozen)
     permuted: str | None = None,
     together: bool = False,
+    differentiable: bool = False,
 ) -> Setup:
     """`propagate` lets gaps through, and checks no estimate, as SciPy does.
 
@@ -171,7 +172,8 @@ def set_up(
         recipe = Recipe(sample, words, resolved, chosen, count, options)
         return _shared_if_possible(recipe), checked
 
-    recipe, checked = _compilable(build, find_backend(data, given, rng))
+    be = find_backend(data, given, rng)
+    recipe, checked = _compilable(build, be.recording() if differentiable else be)
     _warn_of_weights(statistic, recipe.sample)
     recipe.sampler.caution(recipe.sample, statistic)
     recipe = _tuned(recipe)

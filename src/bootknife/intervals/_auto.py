@@ -50,6 +50,7 @@ class Auto(IntervalMethod):
     """
 
     name = "auto"
+    local = True  # for resamples that reweight
 
     def parts(self, replicates: Replicates) -> list[Choice]:
         be, law = replicates.be, replicates.law

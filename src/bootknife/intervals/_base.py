@@ -69,6 +69,11 @@ class IntervalMethod:
     componentwise = False  # it reads only each component's own values, and `influence`
 
     @property
+    def local(self) -> bool:
+        """Whether it never reads the data, beyond `influence` and what the statistic states."""
+        return self.componentwise
+
+    @property
     def name(self) -> str:
         """For the summary."""
         return type(self).__name__

@@ -43,8 +43,8 @@ def iterated_bias(replicates: Replicates, *, n_inner: int) -> Array:
     be, xp, recipe = replicates.be, replicates.be.xp, replicates.data("iterated_bias()")
     require_inner(recipe, "iterated_bias()", "Use result.bias")
 
-    def inner_bias(outer: list[Draws], key: Key) -> Array:
-        values = over_inner(recipe, outer, key, n_inner, lambda d, _: recipe.estimator.evaluate(d))
+    def inner_bias(outer: list[Draws], keys: list[Key]) -> Array:
+        values = over_inner(recipe, outer, keys, n_inner, lambda d, _: recipe.estimator.evaluate(d))
         moves = values - replicates.of_batch(replicates.values, outer)
         finite = xp.isfinite(moves)
         return xp.sum(xp.where(finite, moves, 0.0), axis=0) / xp.sum(be.floats(finite), axis=0)

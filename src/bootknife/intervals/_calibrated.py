@@ -90,10 +90,10 @@ class _DoubleBootstrap:
                     'supply. Pass standard_error=, or use root="percentile".'
                 )
 
-        def outer(draws: list[Draws], key: Key) -> Array:
-            return xp.stack(self._ranks(draws, key, replicates.estimate, depth), axis=-1)
+        def outer(draws: list[Draws], keys: list[Key]) -> Array:
+            return xp.stack(self._ranks(draws, keys, replicates.estimate, depth), axis=-1)
 
-        found = over_chunks(recipe, outer, self.count**depth)
+        found = over_chunks(recipe, outer, self.count**depth, depth == 1 and not self.pivot)
         self.zeros = be.full((), 0.0)
         if self.pivot is None:
             self.roots = replicates.distribution.prepare()
@@ -111,18 +111,18 @@ class _DoubleBootstrap:
         se = xp.reshape(self.pivot.errors(draws), blocks.shape)
         return values, xp.reshape(self.pivot.root(blocks, se, centre), values.shape)
 
-    def _ranks(self, draws: list[Draws], key: Key, centre: Array, depth: int) -> list[Array]:
+    def _ranks(self, draws: list[Draws], keys: list[Key], centre: Array, depth: int) -> list[Array]:
         """Each resample's root, u and, at depth 2, v."""
         be, xp = self.be, self.be.xp
         values, root = self._root(draws, centre)
         if depth == 0:
             return [root]
 
-        def inner(nested: list[Draws], key: Key) -> Array:
-            found = self._ranks(nested, key, values, depth - 1)
+        def inner(nested: list[Draws], keys: list[Key]) -> Array:
+            found = self._ranks(nested, keys, values, depth - 1)
             return found[0][..., None] if depth == 1 else xp.stack(found, axis=-1)
 
-        below = over_inner(self.recipe, draws, key, self.count, inner, one_by_one=depth > 1)
+        below = over_inner(self.recipe, draws, keys, self.count, inner, one_by_one=depth > 1)
         # The percentile interval covers when the inner replicates pass the estimate itself.
         mark = -root if self.kind == "percentile" else root
         margin = self.margin if self.pivot is None else be.eps**0.5

@@ -20,6 +20,7 @@ _OTHERS = "The method does not suit every component, and gives NaN for some. Use
 
 class _Counted(IntervalMethod):
     needs = ""
+    local = True
 
     def unsuitable(self, law: Law) -> str | None:
         return dependent_rows(law) or new_values(law)

@@ -35,14 +35,13 @@ def is_biased(found: Distribution, estimate: Array) -> Array:
 
 
 def _at_zero_or_one(replicates: Replicates) -> str:
-    recipe, anatomy = replicates.recipe, replicates.known_anatomy
-    statistic = recipe.statistic if recipe else anatomy.expression.statistic if anatomy else None
-    if statistic is None or statistic.user_code:
+    anatomy = replicates.anatomy
+    if anatomy is None or (statistic := anatomy.expression.statistic).user_code:
         return _EDGE_OR_EVENTS
     if statistic.scale == "fisher":
         return _EDGE
     fits = statistic.model is not None or statistic.scale == "log"
-    return _TIES if fits or (recipe and not recipe.estimator.smooth) else _EVENTS
+    return _TIES if fits or anatomy.kinked else _EVENTS
 
 
 def with_doubts(

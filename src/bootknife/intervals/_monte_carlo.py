@@ -16,6 +16,7 @@ from ..arrays._segments import magnitude
 from ..draws._batch import Draws
 from ..draws._schedule import Schedule
 from ..engine._replicates import Replicates
+from ..samplers._base import law_of
 from ._base import IntervalMethod
 from ._methods import by_component, fitted, level_array
 
@@ -31,7 +32,8 @@ class MonteCarloError(NamedTuple):
     high: Array
 
 
-def _controls(replicates: Replicates) -> list[Array]:
+def controls_of(replicates: Replicates) -> list[Array]:
+    """(B, groups, K) quantities whose means the design fixes."""
     be, recipe = replicates.be, replicates.recipe
     if recipe is None or any(part.shared for part in recipe.sample.parts):
         return []
@@ -64,13 +66,18 @@ def _by_sections(replicates: Replicates, method: IntervalMethod, p: Array) -> Ar
 
 
 def monte_carlo_errors(
-    replicates: Replicates, *, method: IntervalMethod, levels: tuple[float, ...]
+    replicates: Replicates,
+    controls: Sequence[Array] | None = None,
+    *,
+    method: IntervalMethod,
+    levels: tuple[float, ...],
 ) -> Array:
     """(2 + L, groups, K): of the standard error, the bias and each bound."""
     be, p = replicates.be, level_array(replicates.be, levels)
     if replicates.probabilities is not None:
         return be.full((2 + len(levels), *replicates.estimate.shape), 0.0)
-    run = 1 if replicates.recipe is None else replicates.recipe.run
+    run = math.lcm(*(law_of(replicates.sampler, design).run for design in replicates.designs))
+    controls = controls_of(replicates) if controls is None else controls
 
     def errors(
         replicates: Replicates, method: IntervalMethod, *controls: Array
@@ -83,7 +90,7 @@ def monte_carlo_errors(
             )
         }
 
-    return by_component(replicates, method, errors, *_controls(replicates))[""]
+    return by_component(replicates, method, errors, *controls)[""]
 
 
 def _errors(replicates: Replicates, noise: list[Array], given: Sequence[Array], run: int) -> Array:

@@ -108,9 +108,9 @@ class Pivot:
             return recipe.map(self.errors, recipe.loop(self.schedule))
         require_inner(recipe, "Studentizing this statistic", "Pass standard_error=")
 
-        def inner(outer: list[Draws], key: Key) -> Array:
+        def inner(outer: list[Draws], keys: list[Key]) -> Array:
             values = over_inner(
-                recipe, outer, key, n_inner, lambda d, _: recipe.estimator.evaluate(d)
+                recipe, outer, keys, n_inner, lambda d, _: recipe.estimator.evaluate(d)
             )
             return be.xp.reshape(Distribution(be, _two_axes(be, values)).std, values.shape[1:])
 

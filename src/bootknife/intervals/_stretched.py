@@ -44,12 +44,10 @@ class _Idle(NamedTuple):
 
     @classmethod
     def of(cls, replicates: Replicates) -> "_Idle":
-        xp, recipe = replicates.be.xp, replicates.recipe
+        xp, anatomy = replicates.be.xp, replicates.anatomy
         flags = xp.zeros_like(replicates.estimate) > 0
         shares = replicates.thrifty_influence().shares
-        # Ties can hide a quantile's slope, though its resamples vary.
-        kinked = recipe and recipe.estimator.has_gradient and not recipe.estimator.smooth
-        if shares and len(shares) > 1 and not kinked:
+        if shares and len(shares) > 1 and not (anatomy and anatomy.kinked):
             for design, share in zip(replicates.designs, shares, strict=True):
                 flags = flags | (design.nesting.sum(share) < replicates.be.eps**1.5)
         return cls(flags)

@@ -57,6 +57,7 @@ class TransformedT(IntervalMethod):
     """
 
     name = "transformed-t"
+    local = True
 
     def unsuitable(self, law: Law) -> str | None:
         return dependent_rows(law) or unexpandable(law)

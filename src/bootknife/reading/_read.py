@@ -71,6 +71,17 @@ def split_samples(
     ]
 
 
+def joined_samples(
+    samples: Sequence[Data], labels: Sequence[dict[str, PerRow]]
+) -> tuple[Data, dict[str, PerRow]]:
+    """The inverse of `split_samples`."""
+    if len(samples) == 1:
+        return samples[0], labels[0]
+    keys = dict.fromkeys(key for own in labels for key in own)
+    given = {key: Independent(tuple(own.get(key) for own in labels)) for key in keys}
+    return Independent(tuple(samples)), given
+
+
 def all_leaves(data: Data) -> list[Data]:
     samples = data.samples if isinstance(data, Independent) else (data,)
     return [leaf for sample in samples for leaf in take_apart(sample)[0]]
@@ -100,6 +111,7 @@ def find_backend(data: Data, given: dict[str, PerRow], rng: Seed = None) -> Back
             "Move the samples and weights to one device."
         )
     be = found[0][0] if found else HOST
+    be.require_current()
     if is_jax(rng) and not backend_of(rng).concrete(rng):
         return backend_of(rng)  # host data is a constant of the trace
     return be

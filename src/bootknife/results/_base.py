@@ -1,5 +1,7 @@
 """What all results share: labels, views and the stored form."""
 
+import functools
+import types
 import warnings
 from collections.abc import Callable, Hashable
 from typing import ClassVar, NamedTuple
@@ -35,9 +37,28 @@ class Stored:
         register_pytrees()
 
 
+def _scoped(method: Function) -> Function:
+    @functools.wraps(method)
+    def call(self: Result, *arguments: Data, **options: Data) -> Data:
+        with self.be.scope():
+            return method(self, *arguments, **options)
+
+    return call
+
+
 class Result(Stored):
     layout: Layout
     be: Backend
+
+    def __init_subclass__(cls) -> None:
+        """Whatever is asked of a result runs on the device and stream that it was made on."""
+        for name, member in list(vars(cls).items()):
+            if name == "be" or (name.startswith("_") and name not in ("_table", "__getitem__")):
+                continue
+            if isinstance(member, property) and member.fget:
+                setattr(cls, name, property(_scoped(member.fget)))
+            elif isinstance(member, types.FunctionType):
+                setattr(cls, name, _scoped(member))
 
     @property
     def groups(self) -> tuple[Hashable, ...] | None:

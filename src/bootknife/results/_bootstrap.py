@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from bootknife_backends import Array, Backend, pytree
+import numpy as np
+
+from bootknife_backends import HOST, Array, Backend, pytree
 
 from ..arrays._checks import ALTERNATIVES, choice, is_foreign, tail_levels, warn, whole_number
 from ..arrays._types import Axes, Data, Executor, Frame, Function
 from ..draws._key import seed_of
 from ..engine._estimate import Estimate
+from ..engine._host import fetched, informed, values_on_host
 from ..engine._layout import Layout, report
 from ..engine._replicates import CHANGED, Replicates
 from ..intervals._base import IntervalMethod
@@ -17,7 +21,7 @@ from ..intervals._bias import improved_bias, iterated_bias
 from ..intervals._jackknife_after import jackknife_after
 from ..intervals._methods import checked_method, chosen, endpoints
 from ..intervals._moments import bias, covariance, standard_error
-from ..intervals._monte_carlo import MonteCarloError, monte_carlo_errors
+from ..intervals._monte_carlo import MonteCarloError, controls_of, monte_carlo_errors
 from ..intervals._prediction import new_rows, prediction_bounds
 from ..intervals._pvalue import pvalue
 from ..samplers._attributes import ListedLaw
@@ -75,9 +79,34 @@ class BootstrapResult(Result):
     def _core(self) -> Array:
         return self.resampled.estimate
 
+    @cached_property
+    def _bare(self) -> Replicates | None:
+        return values_on_host(self.resampled)
+
+    @cached_property
+    def _informed(self) -> Replicates | None:
+        return informed(self.resampled, self._bare)
+
+    def _twin(self, method: IntervalMethod) -> Replicates | None:
+        """The replicates on the host, if `method` can work there."""
+        usable = method.local and not is_foreign(method) and not self.be.tracing()
+        return self._informed if usable and not isinstance(self.resampled.law, ListedLaw) else None
+
+    def _moment(self, fn: Function) -> Array:
+        if not self.be.tracing() and self._bare is not None:
+            return self._shaped(HOST.run(fn, self._bare))
+        return self._shaped(self.be.copy(self._run(fn, self.resampled)))
+
+    def _shaped(self, x: Array) -> Array:
+        if self.be == HOST or not isinstance(x, np.ndarray):
+            return super()._shaped(x)
+        return self.be.from_host(self.layout.shaped(HOST, x), self.resampled.values)
+
     def _run(self, fn: Function, state: object, *arrays: Array, **options: object) -> Array:
         """Compiled code cannot raise on finding that the user's function has changed, so we do."""
         be, recipe = self.be, self.resampled.recipe
+        if isinstance(how := options.get("method"), IntervalMethod) and (twin := self._twin(how)):
+            return HOST.run(fn, twin, *fetched(be, arrays), **options)
         if is_foreign(options.get("method", self)):  # it may not be traceable
             return be.eager().run(fn, state, *arrays, **options)
         if not (be.compiles and recipe and recipe.statistic.user_code):
@@ -106,12 +135,12 @@ class BootstrapResult(Result):
     @property
     def standard_error(self) -> Array:
         """The standard deviation of the replicates."""
-        return self._shaped(self.be.copy(self._run(standard_error, self.resampled)))
+        return self._moment(standard_error)
 
     @property
     def bias(self) -> Array:
         """The mean of the replicates, less the estimate, or a `Parametric` model's true value."""
-        return self._shaped(self._run(bias, self.resampled))
+        return self._moment(bias)
 
     @property
     def corrected(self) -> Array:
@@ -271,7 +300,8 @@ class BootstrapResult(Result):
 
     def _noise(self, how: IntervalMethod, level: float, alternative: str) -> MonteCarloError:
         levels = tail_levels(level, alternative)
-        found = self._run(monte_carlo_errors, self.resampled, method=how, levels=levels)
+        controls = self.be.run(controls_of, self.resampled) if self._twin(how) else None
+        found = self._run(monte_carlo_errors, self.resampled, controls, method=how, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(2 + len(levels))]
         if len(levels) == 1:
             each.insert(2 if alternative.lower() == "less" else 3, 0 * each[2])
@@ -295,7 +325,7 @@ class BootstrapResult(Result):
 
     def _label(self, method: IntervalMethod, confidence_level: float) -> str:
         each = self._run(chosen, self.resampled, method=method)
-        names = sorted(name for name, served in each.items() if self.be.xp.any(served > 0))
+        names = sorted(name for name, served in each.items() if fetched(self.be, served).any())
         return f"{100 * confidence_level:g}% {' and '.join(names)} interval" + "s" * (
             len(names) > 1
         )
@@ -317,8 +347,8 @@ class BootstrapResult(Result):
             bias=self.bias,
             low=low,
             high=high,
-            mc_error=self.be.xp.maximum(noise.low, noise.high),
         )
+        columns["mc_error"] = np.maximum(*fetched(self.be, noise[2:]))
         notes = nonfinite_warnings(self.resampled, layout, self.remedy) + notes
         lines = heading(self.resampled, layout, self._label(how, confidence_level))
         return Table(layout, lines, columns, [f"Warning: {note}" for note in notes])

@@ -43,7 +43,7 @@ def covariance_root(part: Part, x: Array) -> Array:
     # The symmetric root of the correlation is unique, so every backend finds the same one.
     size = xp.sqrt(xp.linalg.diagonal(covariance))
     safe = xp.where(size > 0, size, 1.0)
-    values, vectors = xp.linalg.eigh(covariance / (safe[:, :, None] * safe[:, None, :]))
+    values, vectors = be.eigh(covariance / (safe[:, :, None] * safe[:, None, :]))
     roots = xp.sqrt(xp.where(values > 64 * be.eps, values, 0.0))
     return (
         be.matmul(vectors * roots[:, None, :], xp.matrix_transpose(vectors))

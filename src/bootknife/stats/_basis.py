@@ -81,7 +81,7 @@ class Basis:
         order = be.ints(xp.argsort(typical * scale, axis=-1))
         turn = be.floats(be.arange(p)[:, None] == order[:, None, :])
         gram = self._own_gram(q)
-        values, vectors = xp.linalg.eigh(gram)
+        values, vectors = be.eigh(gram)
         null = values <= 16 * p * be.eps
         self.dependent = xp.any((xp.abs(vectors) > 1e-3) & null[:, None, :], axis=-1)
         # Whitening twice is as accurate as a QR factorisation, and serves all groups at once.

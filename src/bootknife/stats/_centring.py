@@ -39,6 +39,8 @@ def robust_centre(part: Part, columns: Array) -> tuple[Array, Array]:
         weights = be.stop_gradient(part.observed_weights())
         total = rows.spread(rows.sum(weights))
         share = weights / xp.where(total > 0, total, 1.0)
+    elif (tuned := be.kernel("robust_centre")) and (found := tuned(columns, rows.bounds)):
+        return found
 
     def mean(x: Array) -> Array:
         return (

@@ -89,16 +89,18 @@ class Anatomy:
     facts: tuple[Facts, ...]
     values: tuple[Array, ...] | None = None  # (groups, ...) each; None if it is itself a leaf
     samples: tuple[int | None, ...] = (None,)  # the one independent sample that each reads
+    kinked: bool = False  # it has a slope, which ties in the data can hide
 
 
 def anatomy_of(estimator: Estimator) -> Anatomy:
+    kinked = estimator.has_gradient and not estimator.smooth
     if not isinstance(estimator, ExpressionEstimator):
-        return Anatomy(Expression(estimator.statistic), (estimator.facts(),))
+        return Anatomy(Expression(estimator.statistic), (estimator.facts(),), kinked=kinked)
     facts, samples = zip(*estimator.leaf_facts(), strict=True)
     values = None
     if estimator.expression.children:
         values = tuple(x[0, ...] for x in estimator.leaves(estimator.observed()))
-    return Anatomy(estimator.expression, facts, values, samples)
+    return Anatomy(estimator.expression, facts, values, samples, kinked)
 
 
 class ExpressionEstimator(Estimator):

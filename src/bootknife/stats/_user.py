@@ -86,6 +86,15 @@ class _WeightedEstimator(Estimator):
         return self.check_batches(resamples)
 
     def _call(self, arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
+        """PyTorch multiplies only matrices of one type, so the data may need the weights' own."""
+        try:
+            return self._by_group(arrays, weights)
+        except RuntimeError:
+            if self.be.name != "torch" or all(x.dtype == self.be.float for x in arrays):
+                raise
+            return self._by_group(list(map(self.be.floats, arrays)), weights)
+
+    def _by_group(self, arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
         be, parts, found = self.be, self.sample.parts, []
         for group in zip(*(by_group(part.rows.bounds) for part in parts), strict=True):
             leaves, arguments, mine = iter(arrays), [], []
