@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from ..arrays._types import Data, Frame
+from ..arrays._types import Data, Frame, PerRow
 from . import _frames
 
 
@@ -37,3 +37,10 @@ def _is_name(x: Data, known: dict[Hashable, Frame]) -> bool:
 
 def _is_plain(x: Data) -> bool:
     return isinstance(x, str | int)
+
+
+def are_names(given: PerRow) -> bool:
+    """Whether it names columns, as far as can be told without the data."""
+    if isinstance(given, list | tuple):
+        return 0 < len(given) <= 4 and all(isinstance(x, str) for x in given)
+    return isinstance(given, str)

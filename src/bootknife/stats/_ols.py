@@ -170,8 +170,9 @@ class OLS(Regression, SumStatistic):
     def in_memory(self, sample: Sample) -> None:
         return None
 
-    def check_chunk(self, sample: Sample) -> None:
+    def check_chunk(self, sample: Sample) -> Array:
         """One piece may well be rank deficient."""
+        return 0
 
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
         """For partitions, which share no basis: normal equations on centred, scaled columns."""

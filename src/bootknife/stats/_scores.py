@@ -210,10 +210,10 @@ class F1(_Rates):
         count, every = len(self.classes), self._counts_absent(sample)
         return MacroF1Estimator(self, sample, true, predicted, count, every)
 
-    def check_chunk(self, sample: Sample) -> None:
+    def check_chunk(self, sample: Sample) -> Array:
         if self.average == "macro" and self.classes is None:
             raise ValueError('F1("macro") cannot find all classes in one chunk. Pass classes=.')
-        super().check_chunk(sample)
+        return super().check_chunk(sample)
 
     def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
         if self.average == "macro":
@@ -266,11 +266,11 @@ class RMSE(_Rates):
     def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
         return Facts(0.0)
 
-    def check_chunk(self, sample: Sample) -> None:
+    def check_chunk(self, sample: Sample) -> Array:
         be, (true, predicted) = sample.be, self.columns(sample)
         size = be.xp.max(be.xp.abs(true - predicted))
         message = f"data: a stream of {self} sums squared errors, and these underflow. Rescale it."
-        require(
+        return require(
             be,
             (size == 0) | (size > be.xp.finfo(be.float).smallest_normal ** 0.4),
             Status.OUTSIDE_SUPPORT,

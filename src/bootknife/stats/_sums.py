@@ -43,9 +43,9 @@ class SumStatistic(Statistic):
         """From the `extent_of` its columns, and the rate of some of them among others."""
         return Facts(*RANGES.get(self.scale or "", ()))
 
-    def check_chunk(self, sample: Sample) -> None:
-        """As `resolve`, for one piece of the data."""
-        self.resolve(sample)
+    def check_chunk(self, sample: Sample) -> Array:
+        """As `resolve`, for one piece of the data. Gives the status."""
+        return self.resolve(sample)[1]
 
     def bind(self, sample: Sample) -> Estimator:
         return sums_estimator(self, sample, Expression(self), [Term(self, sample)])

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import sys
 import uuid
 
 import numpy as np
 
+from bootknife_backends import backend_for, backend_of, is_array, pytree, register_pytrees
+
 from ..arrays._checks import optional_number, whole_number
-from ..arrays._types import Data, PerRow, Seed
+from ..arrays._types import Data, PerRow, Record, Seed
 from ..engine._setup import run_options
+from ..reading._labels import to_host
 from ..reading._read import split_samples
+from ..reading._subset import with_rows
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
 from ..samplers._base import Sampler
 from ..stats._resolve import StatisticLike
+from ._carry import HOST_SIDE, Carry, Description, packed, stepped, trimmed, unpacked
 from ._options import stream_options
-from ._state import StreamState, read_chunk
+from ._state import Form, Span, StreamState, read_chunk
 from ._totals import Totals
-
-Form = tuple[tuple[str, ...], ...] | None  # the labels that each sample has
-Span = tuple[int, int, int, int]  # seed, sample, first row, end
 
 
 def _joined(spans: list[Span]) -> list[Span]:
@@ -36,6 +39,12 @@ def _joined(spans: list[Span]) -> list[Span]:
     return found
 
 
+def _concrete(carry: Carry) -> bool:
+    rows = carry.samples[0].rows
+    return is_array(rows) and backend_of(rows).concrete(rows) and rows.ndim == 1
+
+
+@pytree()
 class Accumulator(Stored):
     """Bootstrap a function of means over chunks, in memory that does not grow with the data.
 
@@ -86,6 +95,71 @@ class Accumulator(Stored):
         self._form: Form = None
         self._spans: list[Span] = []
         self._streams = {uuid.uuid4()}
+        register_pytrees()
+
+    def _copy(self) -> Accumulator:
+        found = object.__new__(type(self))
+        vars(found).update(vars(self))
+        return found
+
+    def _carry(self) -> Carry:
+        if "_carried" in vars(self):
+            carry = vars(self)["_carried"]
+            return trimmed(carry) if _concrete(carry) else carry
+        if self._given["by"] is not None or self._given["clusters"] is not None:
+            raise TypeError(HOST_SIDE)
+        if not isinstance(self._given["weights"], str | None):
+            raise TypeError("weights is an array, which a trace cannot keep. Pass it to updated().")
+        ends, seed = self._positions(self._state.n_samples or 1), self._options.seed
+        own = {
+            p: (s, p, first, end) for s, p, first, end in self._spans if (s, end) == (seed, ends[p])
+        }
+        description = Description(
+            self._options,
+            self._given["weights"],
+            tuple(self._start),
+            tuple(span for span in self._spans if span not in own.values()),
+            tuple(own[p][2] if p in own else end for p, end in enumerate(ends)),
+            self._state,
+            self._form,
+        )
+        return packed(description, ends)
+
+    def tree_flatten(self) -> tuple[tuple[object, ...], Description]:
+        description, *arrays = self._carry()
+        return tuple(arrays), description
+
+    @classmethod
+    def tree_unflatten(cls, description: Description, arrays: Data) -> Accumulator:
+        found = object.__new__(cls)
+        vars(found)["_carried"] = Carry(description, *arrays)
+        return found
+
+    def _settled(self) -> Accumulator:
+        """Take up what has come out of JAX."""
+        if (carry := vars(self).get("_carried")) is None:
+            return self
+        if not _concrete(carry):
+            raise TypeError(
+                "This accumulator is traced, or batched by vmap. Only updated() works there: "
+                "return it, and use it outside."
+            )
+        (state, ends), known = unpacked(carry), carry.description
+        own = [(known.options.seed, p, known.firsts[p], end) for p, end in enumerate(ends)]
+        vars(self).update(
+            _options=known.options,
+            _given={"clusters": None, "weights": known.weights, "by": None},
+            _start=list(known.start),
+            _state=state,
+            _form=known.form,
+            _spans=_joined([*known.spans, *own]),
+            _streams={uuid.uuid4()},
+        )
+        del vars(self)["_carried"]
+        return self
+
+    def to_record(self) -> Record:
+        return Stored.to_record(self._settled())
 
     def _positions(self, count: int) -> list[int]:
         starts = self._start * count if len(self._start) == 1 else self._start
@@ -116,6 +190,7 @@ class Accumulator(Stored):
         self, chunk: Data, *, clusters: PerRow = None, weights: PerRow = None, by: PerRow = None
     ) -> Accumulator:
         """Add the next rows, in any form that `bootstrap` takes. Returns this accumulator."""
+        self._settled()
         now = {"clusters": clusters, "weights": weights, "by": by}
         given = self._given | {key: value for key, value in now.items() if value is not None}
         form = tuple(tuple(own) for _, _, own in split_samples(chunk, given))
@@ -129,6 +204,30 @@ class Accumulator(Stored):
         self._absorb(form, StreamState.of(self._options, read), spans, set())
         return self
 
+    def updated(
+        self,
+        batch: Data,
+        mask: PerRow = None,
+        *,
+        clusters: PerRow = None,
+        weights: PerRow = None,
+        by: PerRow = None,
+    ) -> Accumulator:
+        """A new accumulator, with the rows of `batch` where `mask` is true. This one stays.
+
+        An accumulator is a JAX pytree, and so can be the carry of ``lax.scan``. Rows that are
+        masked may hold anything. Under a trace it takes neither `by` nor `clusters`.
+        """
+        given = {"clusters": clusters, "weights": weights, "by": by, "mask": mask}
+        jax = sys.modules.get("jax")
+        if jax and (be := backend_for(jax.numpy)).tracing():
+            carry = self._carry()
+            given["weights"] = carry.description.weights if weights is None else weights
+            description, *arrays = stepped(be, carry, batch, given)
+            return self.tree_unflatten(description, arrays)
+        batch, given, _ = with_rows(batch, given, lambda m: np.flatnonzero(to_host(m, "mask")))
+        return self._copy().update(batch, **given)
+
     def merge(self, other: Accumulator) -> Accumulator:
         """Add the rows of `other`, which stays as it is. Returns this accumulator.
 
@@ -137,7 +236,7 @@ class Accumulator(Stored):
         """
         if not isinstance(other, Accumulator):
             raise TypeError(f"other must be an Accumulator, not {type(other).__name__}.")
-        mine, theirs = self._options, other._options
+        mine, theirs = self._settled()._options, other._settled()._options
         for name in ("statistic", "sampler", "n_resamples"):
             if repr(a := getattr(mine, name)) != repr(b := getattr(theirs, name)):
                 raise ValueError(f"other has {name} {b}, but this stream has {a}. Use the same.")
@@ -154,4 +253,4 @@ class Accumulator(Stored):
 
     def result(self) -> BootstrapResult:
         """The bootstrap of all rows so far. More may be added afterwards."""
-        return Totals(self._options, self._state).result()
+        return Totals(self._settled()._options, self._state).result()

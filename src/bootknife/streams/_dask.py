@@ -13,8 +13,8 @@ from ..arrays._segments import magnitude
 from ..arrays._types import Data, Executor, PerRow
 from ..engine._influence import Influence, PowerSums, heavy_tails, influence_from
 from ..reading._flatten import take_apart
-from ..reading._inputs import Independent, Paired, Tallied
-from ..reading._read import all_leaves, split_samples
+from ..reading._inputs import Paired, Tallied
+from ..reading._read import all_leaves, joined_samples, split_samples
 from ..results._bootstrap import BootstrapResult
 from ..stats._centring import Centring
 from ..stats._sums import joint_formula
@@ -44,11 +44,7 @@ def _read(options: StreamOptions, forms: list[_Form], pieces: Sequence[Data]) ->
     """`pieces` holds each sample's first position, and then all their arrays."""
     arrays = iter(pieces[len(forms) :])
     samples, labels = zip(*(form.build(arrays) for form in forms), strict=True)
-    data, given = samples[0], labels[0]
-    if len(forms) > 1:
-        data, keys = Independent(samples), set().union(*labels)
-        given = {key: Independent(tuple(own.get(key) for own in labels)) for key in keys}
-    return read_chunk(options, data, given, pieces[: len(forms)])
+    return read_chunk(options, *joined_samples(samples, labels), pieces[: len(forms)])
 
 
 def _state(options: StreamOptions, forms: list[_Form], *pieces: Data) -> StreamState:
@@ -146,6 +142,8 @@ def bootstrap_partitions(
     ]
     state = dask.tree_sum(dask.tasks(functools.partial(_state, options, forms), rows))
     totals = Totals(options, dask.compute([state], client)[0])
+    if totals.be != HOST:  # the second pass shuffles on the host
+        return totals.result()
     result = totals.result(functools.partial(_influence, totals, forms, rows, client))
     if dask.lives_on_cluster(all_leaves(data)):  # it goes with the client
         _ = result.resampled.influence()

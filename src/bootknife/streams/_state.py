@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import NamedTuple
 
+from bootknife_backends import Array, Backend
+
 from ..arrays._types import Data, PerRow
 from ..design._sample import Sample
 from ..draws._key import key_words
@@ -22,6 +24,9 @@ from ._options import StreamOptions
 from ._sums import Sums, blank_like, weighted_sums
 from ._units import clusters_of, distinct
 
+Form = tuple[tuple[str, ...], ...] | None  # the labels that each sample has
+Span = tuple[int, int, int, int]  # seed, sample, first row, end
+
 
 class Chunk(NamedTuple):
     reads: list[CheckedPart]  # for each independent sample
@@ -36,9 +41,10 @@ def read_chunk(
     given: dict[str, PerRow],
     first_rows: Sequence[int],
     earlier: Mapping[int, Sums] = MappingProxyType({}),
+    tracer: Backend | None = None,
 ) -> Chunk:
     """Columns are put in the order of the `earlier` chunks'."""
-    statistic, be, reads = options.statistic, find_backend(data, given), []
+    statistic, be, reads = options.statistic, tracer or find_backend(data, given), []
     how = ReadOptions(statistic.form, options.nan_policy, ids=True)
     for p, (_, read) in enumerate(read_parts(be, data, given, how, first_rows)):
         if read.part is not None:
@@ -50,28 +56,45 @@ def read_chunk(
         return Chunk(reads, None, [], library_of(data))
     # An empty sample borrows another's rows to show the statistic's shape. Its sums are not used.
     whole = Sample(tuple(read.part or parts[0] for read in reads))
-    if whole.traced:
-        raise TypeError(
-            "data is traced, but a stream keeps its state outside. Update it after jit."
-        )
+    if whole.traced and not tracer:
+        raise TypeError("data is traced, but update() changes the accumulator. Use updated().")
     options.sampler.check(whole)
     expression, leaves = expanded(Term(statistic, whole))
     only_part(leaves[0].statistic, leaves[0].sample)
     return Chunk(reads, expression, by_sample(leaves), library_of(data))
 
 
-def _sums_of(options: StreamOptions, read: CheckedPart, p: int, terms: list[Term]) -> Sums:
+def sums_of(
+    options: StreamOptions,
+    read: CheckedPart,
+    p: int,
+    terms: list[Term],
+    masked: tuple[Array, Array] | None = None,
+) -> tuple[Sums, Array]:
+    """And the status. `masked` gives the rows' ids, and which of them count."""
     assert read.part is not None
-    be, part = read.part.be, read.part
+    be, part, status, present = read.part.be, read.part, 0, None
     statistics: Data
     statistics, samples, _ = zip(*terms, strict=True)
     for statistic, sample in zip(statistics, samples, strict=True):
-        statistic.check_chunk(sample)
+        status = status | statistic.check_chunk(sample)
+    if masked:
+        present = be.floats(masked[1])
+        own = {"unit_ids": masked[0], "weights": present * part.observed_weights()}
+        part = replace(part, **own)
+        samples = tuple(sample.only(replace(sample.parts[0], **own)) for sample in samples)
     counted, words = options.fixed_size and statistics[0].extensive, key_words(be, options.seed)
     # Only the sampler and the sizes reach compiled code, which then serves any seed or function.
     bare = replace(options, statistic=statistics[0], seed=0)
     sums, centre, spread, extent = be.run(
-        weighted_sums, samples, words, statistics=statistics, options=bare, p=p, counted=counted
+        weighted_sums,
+        samples,
+        words,
+        present,
+        statistics=statistics,
+        options=bare,
+        p=p,
+        counted=counted,
     )
     return Sums(
         tuple(Term(term.statistic, blank_like(term.sample)) for term in terms),
@@ -85,7 +108,7 @@ def _sums_of(options: StreamOptions, read: CheckedPart, p: int, terms: list[Term
         distinct(clusters_of(read), every=counted) if part.clustered else None,
         headings(part),
         extent,
-    )
+    ), status
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +126,7 @@ class StreamState:
         sums, whole = {}, None
         for p, read in enumerate(chunk.reads):
             if read.part is not None:
-                sums[p] = _sums_of(options, read, p, chunk.terms[p])
+                sums[p] = sums_of(options, read, p, chunk.terms[p])[0]
                 formula = read.part.sources[0].formula
                 whole = formula.spec if formula and not formula.row_by_row() else whole
         omitted = sum(read.n_omitted for read in chunk.reads)

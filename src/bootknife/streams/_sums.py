@@ -34,6 +34,7 @@ from ._units import distinct
 def weighted_sums(
     samples: Sequence[Sample],
     words: Array,
+    present: Array | None,
     *,
     statistics: tuple[Statistic, ...],
     options: StreamOptions,
@@ -49,7 +50,9 @@ def weighted_sums(
     centre, spread = robust_centre(part, columns)
     features = formula.features(part, columns, Centring.of(part, centre, spread))
     if counted:
-        features = be.xp.concat([features, be.full((1, part.design.n), 1.0)])
+        features = be.xp.concat(
+            [features, be.full((1, part.design.n), 1.0) if present is None else present[None, :]]
+        )
     require_room(options.n_resamples, part.rows.count * features.shape[0], "sums")
     draw = sampler.prepare(samples[0], part, Key(be, words, p), options.n_resamples)
     loop = options.loop(part.design.n, features.shape[0])
@@ -60,7 +63,8 @@ def weighted_sums(
 
 def blank_like(sample: Sample) -> Sample:
     be, part, design = sample.be, sample.parts[0], Design.of(sample.be, [1])
-    zeros = tuple(be.full((1, *array.shape[1:]), 0.0) for array in part.arrays)
+    with be.untraced():
+        zeros = tuple(be.full((1, *array.shape[1:]), 0.0) for array in part.arrays)
     sources = tuple(replace(source, formula=None) for source in part.sources)  # it holds rows
     return Sample((Part(design, design.groups, zeros, sources, part.arguments),))
 
