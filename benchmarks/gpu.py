@@ -1,29 +1,32 @@
-"""CuPy, JAX and PyTorch on a GPU, against plain code in each and against our own CPU path."""
+"""CuPy, JAX and PyTorch on a GPU: checked against NumPy, then timed against plain code in each.
+
+With --quick, a few of the same checks and timings run on the CPU, without CuPy.
+"""
 
 from __future__ import annotations
 
 import importlib
+import multiprocessing
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import bootknife as bk
 
+from . import checks
 from .report import Report, machine
-from .timing import Job, compare, duration, fastest, seconds
+from .timing import Job, compare, duration, seconds
 
 B = 9999
 # The statistic, n, and the most draws that a peer makes. A peer with fewer than n·B is scaled.
 JOBS = [
-    ("mean", 10**4, 10**10),
-    ("mean", 10**6, 10**10),
-    ("mean", 10**7, 10**10),
-    ("median", 10**4, 10**9),
-    ("median", 10**6, 10**9),
+    *(("mean", 10**k, 10**10) for k in (4, 6, 7, 8)),
+    *(("median", 10**k, 10**9) for k in (4, 6)),
 ]
-PEER_BATCHES = 1 << 22, 1 << 25, 1 << 28  # draws at a time
+PEER_BATCHES = 1 << 24, 1 << 28  # draws at a time
 
 
 class Library(NamedTuple):
@@ -49,7 +52,7 @@ def _in_batches(xp: Any, indices: Callable[[int, int], Any], reduce: dict[str, A
     return plain
 
 
-def on_cupy() -> Library:
+def on_cupy(device: str) -> Library:
     cupy = importlib.import_module("cupy")
     rng = cupy.random.default_rng(1)
     reduce = {"mean": lambda x: x.mean(axis=1), "median": lambda x: cupy.median(x, axis=1)}
@@ -57,18 +60,19 @@ def on_cupy() -> Library:
     return Library("CuPy", cupy.asarray, _interval, plain)
 
 
-def on_torch() -> Library:
+def on_torch(device: str) -> Library:
     torch = importlib.import_module("torch")
     reduce = {"mean": lambda x: x.mean(dim=1), "median": lambda x: x.median(dim=1).values}
     plain = _in_batches(
-        torch, lambda b, n: torch.randint(n, (b, n), device="cuda", dtype=torch.int32), reduce
+        torch, lambda b, n: torch.randint(n, (b, n), device=device, dtype=torch.int32), reduce
     )
-    return Library("PyTorch", lambda x: torch.asarray(x, device="cuda"), _interval, plain)
+    return Library("PyTorch", lambda x: torch.asarray(x, device=device), _interval, plain)
 
 
-def on_jax() -> Library:
+def on_jax(device: str) -> Library:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave room for the others
     jax = importlib.import_module("jax")
+    jax.config.update("jax_enable_x64", True)  # as the others work
     jnp, key = jax.numpy, jax.random.key(1)
 
     def jitted(fn: Any, x: Any) -> Job:
@@ -89,12 +93,36 @@ def on_jax() -> Library:
 
         return jitted(run, x)
 
-    return Library("JAX", lambda x: jax.device_put(x, jax.devices("gpu")[0]), ours, plain)
+    return Library("JAX", lambda x: jax.device_put(x, jax.devices(device)[0]), ours, plain)
 
 
-def _rows(report: Report) -> Iterator[list[str]]:
-    libraries = on_cupy(), on_jax(), on_torch()
-    for statistic, n, draws in JOBS:
+def _checked(make: Any, device: str, names: list[str]) -> tuple[list[str], set[str]]:
+    return checks.check(make(device).array, names)
+
+
+def _failures(makers: list[Any], device: str, quick: bool) -> Iterator[str]:
+    """In several processes, since most of the time goes to compiling."""
+    names, shares = list(checks.jobs()), max((os.cpu_count() or 1) // 4, 1)
+    names = names[:: len(names) - 1] if quick else names
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        runs = {
+            make: [pool.submit(_checked, make, device, names[i::k]) for i in range(k)]
+            for make, k in zip(makers, (2 * shares, shares, shares), strict=False)
+        }
+        for make, futures in runs.items():
+            failures, launched = zip(*(future.result() for future in futures), strict=True)
+            failed = [text for each in failures for text in each]
+            idle = checks.KERNELS.difference(*launched) if make is not on_jax and not quick else ()
+            print(
+                f"{make.__name__}: {len(names) - len(failed)} of {len(names)} checks pass",
+                flush=True,
+            )
+            for text in (*failed, *(f"the kernel {name} never ran" for name in idle)):
+                yield f"{make.__name__}: {text}"
+
+
+def _rows(report: Report, libraries: list[Library]) -> Iterator[list[str]]:
+    for statistic, n, draws in [("mean", 100, 10**5)] if report.quick else JOBS:
         x, count = np.random.default_rng(0).normal(size=n), min(B, draws // n)
         job, scaled = f"{statistic}, n = {n:,}", f" at B = {count:,}" * (count < B)
         for library in libraries:
@@ -102,18 +130,26 @@ def _rows(report: Report) -> Iterator[list[str]]:
                 continue
             data = library.array(x)
             batches = sorted({min(max(size // n, 1), count) for size in PEER_BATCHES})
-            theirs = fastest(library.plain(data, statistic, count, batch) for batch in batches)
+            settings = [library.plain(data, statistic, count, batch) for batch in batches]
+            theirs = min(settings, key=lambda job: (job(), seconds(job, 0))[1])
             ratio = compare(library.ours(data, statistic), theirs, B / count, rounds=3)
             ours, plain, times = ratio.cells()
             yield [job, library.name, ours, plain + scaled, times]
-        if report.only in f"{job} CPU" and n <= 10**6:
+        if report.only in f"{job} CPU" and n <= 10**7:
             on_host = _interval(x, statistic)
             on_host()
             yield [job, "NumPy, on the CPU", duration(seconds(on_host)), "", ""]
 
 
 def run(report: Report) -> None:
+    device, makers = (
+        ("cpu", [on_jax, on_torch]) if report.quick else ("cuda", [on_jax, on_torch, on_cupy])
+    )
+    note = machine("jax", "torch")
+    if not report.quick:
+        cupy, torch = map(importlib.import_module, ("cupy", "torch"))
+        note = f"{torch.cuda.get_device_name()}. {note} CuPy {cupy.__version__}."
+    if not report.only and (failures := list(_failures(makers, device, report.quick))):
+        raise SystemExit("\n".join(failures))
     header = ["Job", "Library", "bootknife", "Plain code", "Ratio (range)"]
-    cupy, torch = map(importlib.import_module, ("cupy", "torch"))
-    note = f"{torch.cuda.get_device_name()}. {machine('jax', 'torch')} CuPy {cupy.__version__}."
-    report.table("gpu", header, _rows(report), note)
+    report.table("gpu", header, _rows(report, [make(device) for make in makers]), note)

@@ -5,10 +5,11 @@ import sys
 
 import numpy as np
 import pytest
+from benchmarks import checks
 
 import bootknife as bk
 from bootknife_backends import _cuda
-from support import normal
+from support import close, normal
 
 
 def device(x):
@@ -73,3 +74,54 @@ def test_the_double_is_strict(gpu):
     ):
         with pytest.raises(TypeError):
             wrong()
+
+
+def test_a_result_stays_on_its_device(gpu):
+    cupy = sys.modules["cupy"]
+    with cupy.cuda.Device(1):
+        result = bk.bootstrap(device(normal(30)), "mean", n_resamples=99, rng=1)
+    for found in (*result.interval("studentized"), result.pvalue(), result.extend(3).estimate):
+        assert found.device.id == 1
+    assert "Bootstrap" in repr(result) and gpu.current == 0
+    assert bk.draw_weights(5, 2, xp=cupy, device=1, rng=1).device.id == 1
+
+
+def test_a_result_stays_on_its_stream(gpu):
+    seen, usual = set(), gpu.streams[-1]
+
+    def mean(x, w):
+        seen.add(gpu.streams[-1])
+        return w @ x / w.sum(axis=1)
+
+    with sys.modules["cupy"].cuda.Stream() as own:
+        result = bk.bootstrap(device(normal(30)), bk.weighted(mean), n_resamples=99, rng=1)
+    result.interval()
+    assert seen == {own} and gpu.ordered == [(usual, own), (own, usual)]
+
+
+def test_a_studentized_median_does_not_wait_in_each_batch(gpu):
+    waits = []
+    for batch in (40, 4):
+        result = bk.bootstrap(device(normal(50)), "median", n_resamples=40, batch=batch, rng=1)
+        before = gpu.waits
+        result.interval("studentized", confidence_level=0.5)
+        waits.append(gpu.waits - before)
+    assert waits[1] <= waits[0]
+
+
+@pytest.mark.parametrize("sampler", [None, bk.Poisson()])
+def test_dask_chunks_may_be_on_the_device(gpu, sampler):
+    import dask.array as da
+
+    x = da.from_array(normal(400), chunks=100)
+    found, expected = (
+        bk.bootstrap(v, "mean", sampler=sampler, n_resamples=999, rng=1).interval()
+        for v in (x.map_blocks(device, meta=np.empty(0)), x)
+    )
+    close(found, expected, atol=0.01)
+
+
+def test_the_checks_for_a_gpu_reach_every_built_in_and_kernel(gpu):
+    failures, launched = checks.check(device, list(checks.jobs()))
+    assert not failures and launched == checks.KERNELS
+    assert {name.partition("(")[0] for name in checks.jobs()} >= set(bk.stats.__all__)
