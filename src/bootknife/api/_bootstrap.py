@@ -13,7 +13,7 @@ from ..engine._spans import run_resamples
 from ..intervals._base import TOO_FEW
 from ..intervals._methods import METHODS, endpoints
 from ..intervals._monte_carlo import monte_carlo_errors
-from ..reading._read import all_leaves
+from ..reading._read import all_leaves, with_units
 from ..results._bootstrap import BootstrapResult, finished
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._rotated import Default
@@ -101,7 +101,8 @@ def bootstrap(
         if auto:
             raise ValueError('n_resamples="auto" would read Dask data many times. Give a number.')
         alone = replace(how, workers=how.workers or 1)
-        options = stream_options(statistic, sampler, count, rng, nan_policy, alone)
+        options = stream_options(statistic, sampler, count, rng, nan_policy, alone, by)
+        given = with_units(given, options.statistic.needs)
         return bootstrap_partitions(data, given, options, executor)
     sampler = as_sampler(sampler, Default())
     if auto and not law_of(sampler).extends:

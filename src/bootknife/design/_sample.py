@@ -60,6 +60,7 @@ class SharedClusters:
     "positions",
     "tuning",
     "shared",
+    "present",
 )
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -79,6 +80,7 @@ class Part:
     positions: Array | None = None  # of the rows in the caller's data, where a function sees them
     shared: SharedClusters | None = None  # where groups have clusters in common
     tuning: Array | None = None  # what the sampler chose from the statistic, as a block length
+    present: Array | None = None  # the rows that count for one of several metrics
     first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
 
     @property
@@ -122,12 +124,41 @@ class Part:
             return self
         return replace(self, weights=self.weights / self.rows.spread(self.rows.size(self.weights)))
 
+    def masked(self) -> Part:
+        """With weights of 0 for the rows that are not `present`."""
+        if self.present is None:
+            return self
+        present = self.be.floats(self.present)
+        return replace(
+            self, weights=present if self.weights is None else present * self.weights, present=None
+        )
+
+    def as_columns(self) -> Part:
+        """Each argument that is a dict of several columns as one matrix, as a table is."""
+        trees: list[Tree] = []
+        arrays: list[Array] = []
+        sources: list[Source] = []
+        first = 0
+        for tree in self.arguments:
+            own, first = slice(first, first + tree.size), first + tree.size
+            flat = len(tree.keys) == tree.size > 1 and all(x.ndim == 1 for x in self.arrays[own])
+            if not flat:
+                trees.append(tree)
+                arrays += self.arrays[own]
+                sources += self.sources[own]
+                continue
+            eps = max(source.eps for source in self.sources[own])
+            trees.append(Tree())
+            arrays.append(self.be.xp.stack(list(map(self.be.floats, self.arrays[own])), axis=1))
+            sources.append(Source(tuple(map(str, tree.keys)), eps=eps))
+        return replace(self, arrays=tuple(arrays), sources=tuple(sources), arguments=tuple(trees))
+
     def without_idle_values(self) -> Part:
         """Rows of weight 0 take the values of a row that counts, so that theirs can do no harm."""
-        if self.weights is None:
+        if (weights := self.masked().weights) is None:
             return self
         be, xp, rows = self.be, self.be.xp, self.rows
-        here, counts = be.arange(rows.total), self.weights > 0
+        here, counts = be.arange(rows.total), weights > 0
         last = rows.max(xp.where(counts, here, rows.spread(rows.starts())))
         source = xp.where(counts, here, rows.spread(last))
         return replace(self, arrays=tuple(be.take(array, source) for array in self.arrays))
@@ -164,6 +195,7 @@ class Part:
             rows=self.rows.tile(times),
             arrays=arrays,
             weights=copies(self.weights),
+            present=copies(self.present),
             unit_of_row=copies(self.unit_of_row, self.design.n),
             row_order=copies(self.row_order, self.rows.total),
             unit_ids=None,
@@ -202,6 +234,9 @@ class Sample:
 
     def only(self, part: Part) -> Sample:
         return replace(self, parts=(part,))
+
+    def masked(self) -> Sample:
+        return replace(self, parts=tuple(part.masked() for part in self.parts))
 
     def in_callers_order(self, values: Sequence[Array]) -> Array:
         """Join values that run over each part's units."""

@@ -14,7 +14,7 @@ from bootknife_backends import HOST, Array, Backend, host_like, is_array
 
 from ..arrays._checks import is_foreign
 from ..arrays._types import Data, Function
-from ..stats._base import innermost
+from ..stats._base import basics
 from ..stats._expression import anatomy_of
 from ..stats._facts import Facts, Ranks
 from ._distribution import grain_of
@@ -98,7 +98,10 @@ def informed(replicates: Replicates, bare: Replicates | None) -> Replicates | No
     be, recipe = replicates.be, replicates.recipe
     if bare is None or recipe is None or recipe.statistic.user_code or not bare.law.reweights:
         return None
-    if is_foreign(innermost(recipe.statistic)) or (found := be.run(_findings, recipe)) is None:
+    if (
+        any(map(is_foreign, basics(recipe.statistic)))
+        or (found := be.run(_findings, recipe)) is None
+    ):
         return None
     anatomy, (sums, null, grain) = found[0], fetched(be, found[1:])
     facts = tuple(map(_from_window, fetched(be, anatomy.facts)))

@@ -37,6 +37,8 @@ class Layout:
     unit: str
     n_omitted: int
     library: str | None
+    by: tuple[str, ...] | None = None  # the columns that the groups come from
+    metrics: bool = False  # its components are named metrics, each in its own units
 
     def shaped(self, be: Backend, x: Array) -> Array:
         """From (..., groups, K)."""

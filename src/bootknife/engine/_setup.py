@@ -12,10 +12,17 @@ from ..arrays._types import Data, PerRow, Seed
 from ..design._sample import Part, Sample
 from ..draws._key import key_words
 from ..reading._gather import ReadOptions
-from ..reading._read import NAN_POLICIES, CheckedData, find_backend, read_sample
+from ..reading._read import (
+    NAN_POLICIES,
+    CheckedData,
+    column_names,
+    find_backend,
+    read_sample,
+    with_units,
+)
 from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
-from ..stats._base import Statistic, has_own_estimator, innermost
+from ..stats._base import Statistic, basics, has_own_estimator, innermost
 from ..stats._pinned import arrays_read
 from ..stats._resolve import StatisticLike, as_statistic
 from ._estimate import Estimate, check_estimate
@@ -40,6 +47,8 @@ def run_options(batch: int | None, workers: int | None, progress: bool | None) -
 
 
 def prepared(statistic: Statistic, parts: Sequence[Part]) -> tuple[Part, ...]:
+    if innermost(statistic).by_column and not statistic.needs:
+        parts = [part.as_columns() for part in parts]
     if statistic.form == "numbers":
         parts = [part.without_idle_values() for part in parts]
     if statistic.takes_labels:
@@ -99,13 +108,17 @@ def _try_user_code(recipe: Recipe) -> Array:
 
 def _warn_of_weights(statistic: Statistic, sample: Sample) -> None:
     """A statistic with an estimator of the user's applies sampling weights itself, or does not."""
-    inner = innermost(statistic)
-    weighted = any(part.weights is not None for part in sample.parts)
-    if weighted and has_own_estimator(inner) and "weights" not in inner.honours:
-        warn(
-            f"statistic {inner} is given weights, but has not said that it honours them, so the "
-            'result may be wrong. If its estimator does, set honours = frozenset({"weights"}).'
-        )
+    masked = any(
+        n.mask_key in part.arguments[0].keys for part in sample.parts for n in statistic.needs
+    )
+    weighted = masked or any(part.weights is not None for part in sample.parts)
+    for inner in basics(statistic) if weighted else ():
+        if has_own_estimator(inner) and "weights" not in inner.honours:
+            warn(
+                f"statistic {inner} is given weights, but has not said that it honours them, so "
+                "the "
+                'result may be wrong. If its estimator does, set honours = frozenset({"weights"}).'
+            )
 
 
 def _compilable(
@@ -114,9 +127,8 @@ def _compilable(
     """The recipe with the present version of the user's code, or one that is not compiled."""
     recipe, loaded = build(be)
     statistic, sampler = recipe.statistic, recipe.sampler
-    if not be.compiles or not any(
-        x.user_code or is_foreign(x) for x in (statistic, innermost(statistic), sampler)
-    ):
+    parts: list[Data] = [statistic, *basics(statistic), sampler]
+    if not be.compiles or not any(x.user_code or is_foreign(x) for x in parts):
         return recipe, loaded
     be.notice(arrays_read((statistic, sampler)))
     if (version := be.fingerprint(_probe, recipe)) is not None:
@@ -161,7 +173,14 @@ def set_up(
         varies=permuted is None,
         rows=statistic.takes_rows and law.kind != "data",
         together=together,
+        needs=statistic.needs,
     )
+    given = with_units(given, statistic.needs)
+    if statistic.needs and law.kind == "data":
+        raise ValueError(
+            f"sampler {sampler} makes new values for one set of columns, but statistic {statistic} "
+            "names its own. Pass those columns as the data, or use the default sampler."
+        )
 
     def build(be: Backend) -> tuple[Recipe, CheckedData]:
         checked, resolved = _resolved(read_sample(be, data, given, reading), statistic)
@@ -172,7 +191,7 @@ def set_up(
         recipe = Recipe(sample, words, resolved, chosen, count, options)
         return _shared_if_possible(recipe), checked
 
-    be = find_backend(data, given, rng)
+    be = find_backend(data, given, rng, statistic.needs)
     recipe, checked = _compilable(build, be.recording() if differentiable else be)
     _warn_of_weights(statistic, recipe.sample)
     recipe.sampler.caution(recipe.sample, statistic)
@@ -189,6 +208,8 @@ def set_up(
         "clusters" if any(part.clustered for part in sample.parts) else "observations",
         checked.n_omitted,
         checked.library,
+        column_names(given.get("by")),
+        bool(statistic.needs),
     )
     if not propagate:
         mixes = be.run(_try_user_code, recipe) if statistic.user_code else None

@@ -6,7 +6,6 @@ from bootknife_backends import Array
 
 from ..engine._replicates import Replicates
 from ..samplers._attributes import ListedLaw
-from ..stats._curves import RocAuc
 from ..stats._facts import may_hold
 from ._base import Bounds, Choice, IntervalMethod
 from ._classic import CLASSIC, classic_methods
@@ -67,23 +66,26 @@ class Auto(IntervalMethod):
                 if not may_hold(be, ~where):
                     return [*found, Choice(method)]
                 found.append(Choice(method, where))
-        statistic = replicates.anatomy.expression.statistic if replicates.anatomy else None
-        if (
-            law.reweights
-            and statistic
-            and (statistic.scale == "fisher" or isinstance(statistic, RocAuc))
-        ):
+        traits = knowledge_of(replicates).traits
+        if law.reweights and "student" in traits:
             error, inside = (
                 replicates.influence().error,
                 Scale.of(replicates).inside(replicates.estimate),
             )
-            inside = inside & (be.xp.abs(replicates.estimate) < 1 - min(1e3 * be.eps, 1e-6))
+            inside = (
+                inside
+                & traits["student"]
+                & (be.xp.abs(replicates.estimate) < 1 - min(1e3 * be.eps, 1e-6))
+            )
             where = inside if error is None else inside & (error > 0) & (error < be.xp.inf)
             if not may_hold(be, ~where):
                 return [*found, Choice(TransformedT())]
             found.append(Choice(TransformedT(), where))
-        logistic = statistic and getattr(statistic.model, "family", None) == "binomial"
-        return [*found, Choice(StretchedBCa(tails=not logistic))]
+        if "logistic" in traits:
+            if not may_hold(be, ~traits["logistic"]):
+                return [*found, Choice(StretchedBCa(tails=False))]
+            found.append(Choice(StretchedBCa(tails=False), traits["logistic"]))
+        return [*found, Choice(StretchedBCa())]
 
     def fit(self, replicates: Replicates) -> Bounds:
         *others, last = ((c.where, c.method.fit(replicates)) for c in self.parts(replicates))

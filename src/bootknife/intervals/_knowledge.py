@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from bootknife_backends import Array, Backend
 
+from ..arrays._checks import is_foreign
 from ..arrays._types import Function
 from ..engine._replicates import Replicates
-from ..stats._base import flat
+from ..stats._base import Statistic, flat
 from ..stats._composite import Derived, Difference, Ratio
-from ..stats._expression import Expression
-from ..stats._facts import Facts
+from ..stats._curves import RocAuc
+from ..stats._expression import Composite, Expression
+from ..stats._facts import RANGES, Facts
 from ..stats._joins import acts_by_component, joined
+from ..stats._metrics import On
 from . import _counting
 from ._counting import Curve
 
@@ -31,16 +36,27 @@ class Knowledge(NamedTuple):
     curves: dict[str, Curve]  # by the name of their method
     value: Array = None  # (groups, ...)
     sample: int | None = None  # the one independent sample that it reads
+    # Where components have a transform in `RANGES`, are best served by "student"'s interval, are
+    # "logistic" coefficients, or are "opaque": they may have limits that we cannot know.
+    traits: Mapping[str, Array] = MappingProxyType({})
+
+
+def _traits(be: Backend, statistic: Statistic | None, like: Array) -> dict[str, Array]:
+    found = {"opaque": statistic is None or statistic.user_code or is_foreign(statistic)}
+    if statistic is not None:
+        found[statistic.scale or ""] = statistic.scale in RANGES
+        found["student"] = statistic.scale == "fisher" or isinstance(statistic, RocAuc)
+        found["logistic"] = getattr(statistic.model, "family", None) == "binomial"
+    return {name: be.full(tuple(like.shape), True, be.xp.bool) for name in found if found[name]}
 
 
 def knowledge_of(replicates: Replicates) -> Knowledge:
     def whole(replicates: Replicates) -> Knowledge:
         be, anatomy, estimate = replicates.be, replicates.anatomy, replicates.estimate
-        nothing = _leaf(be, Facts(), estimate, None)
         if anatomy is None:
-            return nothing
+            return unknown(be, estimate)
         leaves = zip(anatomy.facts, anatomy.values or [estimate], anatomy.samples, strict=True)
-        return _node(be, anatomy.expression, (_leaf(be, *leaf) for leaf in leaves)) or nothing
+        return _node(be, anatomy.expression, (_leaf(be, *leaf) for leaf in leaves))
 
     return replicates.shared("knowledge", whole)
 
@@ -55,19 +71,62 @@ def _leaf(be: Backend, facts: Facts, value: Array, sample: int | None) -> Knowle
     return Knowledge(low, high, curves, value, sample)
 
 
-def _node(be: Backend, node: Expression, leaves: Iterator[Knowledge]) -> Knowledge | None:
-    if not node.children:
-        return next(leaves)
-    children = [_node(be, child, leaves) for child in node.children]
-    known, statistic = [child for child in children if child], node.statistic
-    if len(known) < len(children):
-        return None
-    if isinstance(statistic, Difference | Ratio):
-        return _comparison(be, isinstance(statistic, Ratio), *known)
-    return _function(be, statistic.fn, known[0]) if isinstance(statistic, Derived) else None
+def unknown(be: Backend, value: Array) -> Knowledge:
+    found = _leaf(be, Facts(), value, None)
+    return found._replace(traits=_traits(be, None, found.low))
 
 
-def _comparison(be: Backend, divides: bool, a: Knowledge, b: Knowledge) -> Knowledge:
+def _node(be: Backend, node: Expression, leaves: Iterator[Knowledge]) -> Knowledge:
+    statistic, children = node.statistic, [_node(be, child, leaves) for child in node.children]
+    found: Knowledge | None = None
+    if not isinstance(statistic, Composite):
+        found = next(leaves)
+    elif statistic.passes:
+        return children[0] if isinstance(statistic, On) else _side_by_side(be, children)
+    elif isinstance(statistic, Difference | Ratio):
+        found = comparison(be, isinstance(statistic, Ratio), *children)
+    elif isinstance(statistic, Derived):
+        found = through(be, statistic.fn, children[0])
+    if found is None:
+        assert isinstance(statistic, Composite)
+        values = [child.value for child in children]
+        found = unknown(
+            be,
+            joined(
+                be, statistic.joiner(be, 2), [x[None, ...] for x in values], (1, values[0].shape[0])
+            )[0, ...],
+        )
+    return found._replace(traits=_traits(be, statistic, found.low))
+
+
+def _side_by_side(be: Backend, each: list[Knowledge]) -> Knowledge:
+    xp, ends = be.xp, list(itertools.accumulate((k.low.shape[1] for k in each), initial=0))
+    no = [xp.zeros_like(k.low) > 0 for k in each]
+
+    def nowhere(no: Array) -> Curve:
+        return Curve(xp.zeros_like, no, be.full((2, *no.shape), 0.0))
+
+    def curve(name: str) -> Curve:
+        own = [k.curves.get(name) or nowhere(x) for k, x in zip(each, no, strict=True)]
+
+        def at(p: Array) -> Array:
+            p = xp.broadcast_to(p, (p.shape[0], no[0].shape[0], ends[-1]))
+            pairs = zip(own, itertools.pairwise(ends), strict=True)
+            return xp.concat([c.at(p[..., first:stop]) for c, (first, stop) in pairs], axis=-1)
+
+        return Curve(at, *(xp.concat([c[i] for c in own], axis=-1) for i in (1, 2)))
+
+    traits = {
+        name: xp.concat([k.traits.get(name, x) for k, x in zip(each, no, strict=True)], axis=-1)
+        for name in {name for k in each for name in k.traits}
+    }
+    low, high, value = (xp.concat([flat(be, k[i], 1) for k in each], axis=-1) for i in (0, 1, 3))
+    curves = {name: curve(name) for name in {name for k in each for name in k.curves}}
+    samples = {k.sample for k in each}
+    return Knowledge(low, high, curves, value, samples.pop() if len(samples) == 1 else None, traits)
+
+
+def comparison(be: Backend, divides: bool, a: Knowledge, b: Knowledge) -> Knowledge:
     xp, x, y = be.xp, flat(be, a.value, 1), flat(be, b.value, 1)
     positive, curves = (a.low >= 0) & (b.low >= 0), {}
     if None not in (a.sample, b.sample) and a.sample != b.sample:
@@ -82,7 +141,7 @@ def _comparison(be: Backend, divides: bool, a: Knowledge, b: Knowledge) -> Knowl
     return Knowledge(low, xp.full_like(x, xp.inf), curves, a.value / b.value, sample)
 
 
-def _function(be: Backend, fn: Function, inner: Knowledge) -> Knowledge | None:
+def through(be: Backend, fn: Function, inner: Knowledge) -> Knowledge | None:
     """The user's function is tried across its argument's range, to see whether it is monotone."""
     xp, shape = be.xp, tuple(inner.value.shape)
 

@@ -122,10 +122,11 @@ def by_component(
 def chosen(replicates: Replicates, *, method: IntervalMethod) -> dict[str, Array]:
     """For the name of each method that `method` may choose, the components that it serves."""
     ones = replicates.be.xp.ones_like(replicates.estimate)
-    found, left = {}, ones
+    found: dict[str, Array] = {}
+    left = ones
     for part, where in method.parts(replicates):
-        found[part.name] = left if where is None else left * replicates.be.floats(where)
-        left = left - found[part.name]
+        own = left if where is None else left * replicates.be.floats(where)
+        found[part.name], left = found.get(part.name, 0) + own, left - own
     return found
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
 
-from ..arrays._checks import is_foreign
 from ..arrays._types import Function
 from ..engine._replicates import Replicates
 from ..stats._facts import RANGES
@@ -22,35 +22,51 @@ class Scale:
     """Values at or beyond the edge of the scale are stood in for, so that nothing is NaN."""
 
     be: Backend
-    name: str
+    traits: Mapping[str, Array]  # see `Knowledge`
     low: Array  # (groups, K)
     high: Array
-    opaque: bool  # the statistic may have limits that we cannot know
 
     @classmethod
     def of(cls, replicates: Replicates) -> Scale:
         def whole(replicates: Replicates) -> Scale:
-            anatomy, known = replicates.anatomy, knowledge_of(replicates)
-            statistic = anatomy.expression.statistic if anatomy else None
-            opaque = statistic is None or statistic.user_code or is_foreign(statistic)
+            be, known = replicates.be, knowledge_of(replicates)
             low = (
-                replicates.be.xp.maximum(known.low, _positive(replicates)) if opaque else known.low
+                be.xp.maximum(known.low, _positive(replicates))
+                if "opaque" in known.traits
+                else known.low
             )
-            name = statistic and statistic.scale
-            return cls(replicates.be, name or "identity", low, known.high, opaque)
+            return cls(be, known.traits, low, known.high)
 
         return replicates.shared("scale", whole)
 
     def by_component(self, change: Function) -> Scale:
-        return replace(self, low=change(self.low), high=change(self.high))
+        traits = {name: change(where) for name, where in self.traits.items()}
+        return Scale(self.be, traits, change(self.low), change(self.high))
+
+    def _by_scale(self, fn: Callable[[str], Array]) -> Array:
+        found = fn("identity")
+        for name in sorted(RANGES.keys() & self.traits.keys()):
+            found = self.be.xp.where(self.traits[name], fn(name), found)
+        return found
 
     def inside(self, x: Array) -> Array:
-        low, high = RANGES.get(self.name, (-math.inf, math.inf))
-        return (x > low) & (x < high)
+        def within(name: str) -> Array:
+            low, high = RANGES.get(name, (-math.inf, math.inf))
+            return (x > low) & (x < high)
+
+        return self._by_scale(within)
+
+    def _transform(self, which: int, x: Array) -> Array:
+        xp = self.be.xp
+
+        def apply(name: str) -> Array:
+            own = x if name == "identity" else xp.where(self.traits[name], x, _MIDDLE)
+            return scales_of(xp)[name][which](own)
+
+        return self._by_scale(apply)
 
     def _apply(self, which: int, x: Array) -> Array:
-        xp = self.be.xp
-        return scales_of(xp)[self.name][which](xp.where(self.inside(x), x, _MIDDLE))
+        return self._transform(which, self.be.xp.where(self.inside(x), x, _MIDDLE))
 
     def slope(self, x: Array) -> Array:
         return self._apply(2, x)
@@ -59,7 +75,7 @@ class Scale:
         return self._apply(0, end) - self._apply(0, start)
 
     def beyond(self, start: Array, distance: Array) -> Array:
-        return scales_of(self.be.xp)[self.name][1](self._apply(0, start) + distance)
+        return self._transform(1, self._apply(0, start) + distance)
 
     def clipped(self, x: Array) -> Array:
         return self.be.xp.minimum(self.be.xp.maximum(x, self.low), self.high)

@@ -143,8 +143,8 @@ class _Stretch:
         self.low, self.high = self.scale.low, self.scale.high
         blocked = xp.stack([found.std == 0] * 2)
         self.walled = xp.zeros_like(self.unknown)
-        if self.scale.opaque:
-            low, high = walls(replicates, influence.degrees_of_freedom)
+        if (opaque := self.scale.traits.get("opaque")) is not None:
+            low, high = walls(replicates, xp.where(opaque, influence.degrees_of_freedom, 0.0))
             low, high = xp.minimum(low, estimate), xp.maximum(high, estimate)
             self.walled = (found.std > 0) & (
                 (low == estimate) & (low > self.low) | (high == estimate) & (high < self.high)
@@ -185,8 +185,8 @@ class _Stretch:
         distance = scale.between(self.anchor, plain)
         long_side = xp.clip(xp.sign(distance) * self.skew, min=0.0)
         dof, least = self.influence.degrees_of_freedom, _LEAST_DOF
-        if scale.name == "log":  # a small sample shows too little of a variance's long side
-            least = xp.clip(dof / 4, _LEAST_FOR_SPREAD, _LEAST_DOF)
+        if "log" in scale.traits:  # a small sample shows too little of a variance's long side
+            least = xp.where(scale.traits["log"], xp.clip(dof / 4, _LEAST_FOR_SPREAD, least), least)
         if self.tails:
             dof = trusted_dof(xp, self.influence, _BASE, _SKEW * long_side**2, least)
         t = be.t_quantile(xp.clip(xp.maximum(p, 1 - p), min=0.51), dof)

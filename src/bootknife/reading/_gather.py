@@ -1,6 +1,6 @@
 """Collect one sample's arrays, labels and weights, with their gaps."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._checks import listed
 from ..arrays._types import Data, PerRow
+from ..design._need import Need
 from ..design._sample import Source
 from ._columns import Column, read_column
 from ._digits import lost_digits
@@ -33,6 +34,8 @@ class ReadOptions:
     hidden: frozenset[str] = frozenset()  # columns that are labels or weights of another sample
     rows: bool = False  # whether a function of the user's gets resampled rows
     together: bool = False  # whether groups that share clusters are to be drawn together
+    chunked: bool = False  # whether other rows will follow, which must be read alike
+    needs: tuple[Need, ...] = ()  # those of named metrics, which then set the forms
 
 
 def _length(x: Data) -> int:
@@ -55,7 +58,7 @@ def _titled(title: str, names: Sequence[Hashable]) -> str:
     return f"{title}, in column {listed(names, 5)}," if names else title
 
 
-def _read_leaves(
+def read_leaves(
     be: Backend, data: Data, leaves: list[Data], name: str, form: str, skip: set[Hashable]
 ) -> tuple[list[Column], list[tuple[str, Array]], list[str]]:
     count, formula = len(leaves), getattr(data, "formula", None)
@@ -101,11 +104,12 @@ def gather(
     name: str,
     given: dict[str, PerRow],
     how: ReadOptions,
+    read: Callable[..., tuple[list[Column], list[tuple[str, Array]], list[str]]] = read_leaves,
 ) -> RawPart:
     finder = ColumnFinder([getattr(data, "frame", None), *leaves])
     n = _length(leaves[0]) if leaves else 0
     found = {key: finder.columns(key, value, n) for key, value in given.items()}
-    columns, gaps, notes = _read_leaves(be, data, leaves, name, how.form, finder.used | how.hidden)
+    columns, gaps, notes = read(be, data, leaves, name, how.form, finder.used | how.hidden)
     weights = [read_column(be, x, "weights", "numbers") for x in found.get("weights", ())]
     for column in weights:
         if column.values.shape != (n,):

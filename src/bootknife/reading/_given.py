@@ -14,6 +14,8 @@ class ColumnFinder:
         self.used: set[Hashable] = set()
 
     def columns(self, name: str, given: Data, n: int) -> list[Data]:
+        if isinstance(given, Several):
+            return given
         frame, known = _frames.as_frame(given), self.tables
         if frame is not None and _frames.is_table(frame):
             return _frames.series_of(frame)
@@ -44,3 +46,32 @@ def are_names(given: PerRow) -> bool:
     if isinstance(given, list | tuple):
         return 0 < len(given) <= 4 and all(isinstance(x, str) for x in given)
     return isinstance(given, str)
+
+
+class WithoutLabels(dict[Hashable, Data]):
+    """A dict of columns, less those that are named as labels or weights."""
+
+    whole: dict[Hashable, Data]
+
+
+def labels_from_dict(data: Data, given: dict[str, PerRow]) -> tuple[Data, dict[str, PerRow]]:
+    """Put a dict's own columns in the place of their names."""
+    if not isinstance(data, dict):
+        return data, given
+    found, used = dict(given), set()
+    for key, value in given.items():
+        names = [value] if isinstance(value, str) else list(value) if are_names(value) else []
+        if isinstance(value, str) and value not in data:
+            raise ValueError(
+                f"{key}={value!r} is not a column of the data. Its columns are {list(data)}."
+            )
+        if names and set(names) <= data.keys():
+            found[key] = data[names[0]] if len(names) == 1 else Several(data[n] for n in names)
+            used.update(names)
+    rest = WithoutLabels({name: x for name, x in data.items() if name not in used})
+    rest.whole = getattr(data, "whole", data)
+    return rest if used else data, found
+
+
+class Several(list[Data]):
+    """Columns whose combinations are the labels."""

@@ -17,12 +17,13 @@ from ..design._tree import Tree
 from ._arrange import Arrangement, arrange, arrange_on_device
 from ._columns import Column, host_values
 from ._flatten import take_apart, untallied
-from ._gather import LABELS, RawPart, ReadOptions, gather
+from ._gather import LABELS, RawPart, ReadOptions, gather, read_leaves
 from ._ids import id_columns
 from ._inputs import Labels, Tallied
 from ._labels import (
     Coded,
     combined_clusters,
+    exact_values,
     factorize_columns,
     id_words,
     level_list,
@@ -30,6 +31,7 @@ from ._labels import (
     to_host,
 )
 from ._matching import headings, in_order_of
+from ._needs import NeedsReader, column_of, summed_per_unit
 from ._shared import shared_clusters
 
 
@@ -191,13 +193,32 @@ def _kept_rows(
     return None if drop is None else np.flatnonzero(~drop), tally, n_omitted, status
 
 
+def _per_labels(data: Data, given: dict[str, PerRow], per: str, position: Array) -> Array | None:
+    """None if they are the clusters'."""
+    clusters = given["clusters"]
+    if isinstance(clusters, str) and clusters == per:
+        return None
+    if (column := column_of(untallied(data), per, "per")) is clusters:
+        return None
+    values, missing = exact_values(column, per)
+    if missing.any():
+        raise ValueError(f"per: column {per!r} has gaps. Fill them in, or drop those rows.")
+    return values if position is None else values[to_host(position, "clusters")]
+
+
 def read_part(
     be: Backend, data: Data, name: str, given: dict[str, PerRow], how: ReadOptions
 ) -> CheckedPart:
     """`given` holds this sample's by, strata, clusters and weights, where there are any."""
     leaves, trees = take_apart(data)
-    raw = gather(be, untallied(data), leaves, name, given, how)
+    reader = NeedsReader(how) if how.needs else None
+    raw = gather(be, untallied(data), leaves, name, given, how, reader or read_leaves)
     kept, tally, n_omitted, status = _kept_rows(be, data, raw, how.nan_policy)
+    if reader:
+        leaves, trees = reader.leaves, (reader.tree,)
+        if (some := reader.incomplete) is not None:
+            counts = 1 if tally is None else tally if kept is None else tally[kept]
+            n_omitted += int(np.sum((some if kept is None else some[kept]) * counts))
     if (kept is not None and not kept.size) or all(0 in c.values.shape for c in raw.columns):
         return CheckedPart(None, raw.n, n_omitted, status)
 
@@ -208,6 +229,8 @@ def read_part(
     if how.rows and isinstance(clusters, Coded) and isinstance(plan.unit_of_row, np.ndarray):
         raw = _with_ids(be, raw, leaves, plan, position)
     part, flags = _build(design, raw, trees, plan, position)
+    for need in (need for need in how.needs if need.per):
+        part = summed_per_unit(part, need, _per_labels(data, given, str(need.per), position))
     if how.ids:
         part = replace(part, unit_ids=_ids(be, how, labels, plan.cluster_of_unit, position, raw.n))
     elif how.together and "by" in labels and clusters is not None:

@@ -11,13 +11,16 @@ from bootknife_backends import HOST, Array, Backend, backend_of, is_array, is_da
 from ..arrays._checks import Status, listed, require, warn
 from ..arrays._types import Data, PerRow, Seed
 from ..design._design import Design
+from ..design._need import Need
 from ..design._sample import Part, Sample
 from ._flatten import take_apart, untallied
-from ._frames import as_frame, library
+from ._frames import as_frame, library, series_of
 from ._gather import ReadOptions
+from ._given import are_names, labels_from_dict
 from ._inputs import Independent, Labels, Paired, Tallied
 from ._labels import level_list
 from ._matching import headings, in_order_of
+from ._needs import column_of
 from ._part import CheckedPart, read_part
 
 NAN_POLICIES = ("raise", "omit")
@@ -82,16 +85,26 @@ def joined_samples(
     return Independent(tuple(samples)), given
 
 
+def _with_labels(data: Data, given: dict[str, PerRow]) -> list[tuple[Data, str, dict[str, PerRow]]]:
+    """As `split_samples`, with the columns of dicts looked up."""
+    found = ((labels_from_dict(x, own), name) for x, name, own in split_samples(data, given))
+    return [(x, name, own) for (x, own), name in found]
+
+
 def all_leaves(data: Data) -> list[Data]:
     samples = data.samples if isinstance(data, Independent) else (data,)
     return [leaf for sample in samples for leaf in take_apart(sample)[0]]
 
 
-def find_backend(data: Data, given: dict[str, PerRow], rng: Seed = None) -> Backend:
+def find_backend(
+    data: Data, given: dict[str, PerRow], rng: Seed = None, needs: Sequence[Need] = ()
+) -> Backend:
     """The one library and device of the data and weights. Lists belong to any."""
-    arrays = all_leaves(data)
-    for _, _, own in split_samples(data, given):
-        arrays.append(own.get("weights"))
+    arrays = []
+    for sample, _, own in _with_labels(data, given):
+        if needs and isinstance(sample, dict) and all(need.columns for need in needs):
+            sample = tuple(column_of(sample, name, "on") for need in needs for name in need.names)
+        arrays += [*take_apart(sample)[0], own.get("weights")]
         codes = [v.codes for v in own.values() if isinstance(v, Labels)]
         arrays.extend(c for c in codes if not isinstance(c, np.ndarray))
     if any(map(is_dask, arrays)):
@@ -170,7 +183,7 @@ def read_parts(
     first_rows: Sequence[int] = (),
 ) -> list[tuple[str, CheckedPart]]:
     """Each independent sample's name and rows, with its columns in the order of the first's."""
-    samples, found = split_samples(data, given), []
+    samples, found = _with_labels(data, given), []
     if len(samples) > 1:
         names = (value for _, _, own in samples for value in own.values() if isinstance(value, str))
         how = replace(how, hidden=frozenset(names))
@@ -219,3 +232,23 @@ def read_sample(be: Backend, data: Data, given: dict[str, PerRow], how: ReadOpti
     whole = Sample(tuple(parts), None if groups is None else tuple(groups))
     n_omitted, strata = sum(read.n_omitted for read in reads), [read.strata for read in reads]
     return CheckedData(whole, status, n_omitted, library_of(data), strata)
+
+
+def with_units(given: dict[str, PerRow], needs: Sequence[Need]) -> dict[str, PerRow]:
+    """Units whose rows are summed are the clusters, unless there are others."""
+    units = list(dict.fromkeys(need.per for need in needs if need.per))
+    if not units or given.get("clusters") is not None:
+        return given
+    if len(units) > 1 or "clusters" not in given:
+        raise ValueError(
+            f"statistic sums per {' and per '.join(units)}. Say which to draw, with clusters=."
+        )
+    return given | {"clusters": units[0]}
+
+
+def column_names(given: PerRow) -> tuple[str, ...] | None:
+    """Of the columns that labels come from."""
+    frame = as_frame(given)
+    if frame is not None:
+        given = [str(s.name) for s in series_of(frame) if s.name not in (None, "")]
+    return ((given,) if isinstance(given, str) else tuple(given)) if are_names(given) else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from bootknife_backends import Array, Backend, Loop
 
 from ..arrays._segments import magnitude
 from ..arrays._types import Data
+from ..design._need import Need
 from ..design._sample import Part, Sample
 from ..draws._batch import Draws, DrawsFunction
 from ..draws._schedule import Schedule
@@ -42,6 +43,9 @@ class Statistic:
     """
 
     derived: ClassVar[Callable[..., Statistic]]  # `Derived`, which is itself a subclass
+    viewed: ClassVar[Callable[..., Statistic]]  # and `On`
+    by_column = False  # it takes one array, and works on each of its columns
+    needs: tuple[Need, ...] = ()  # if it is made of named metrics: what they read
     form = "numbers"  # how to read the data: see `read_column`
     honours: frozenset[str] = frozenset()  # "weights", if an estimator of your own applies them
     associates = False  # it measures how paired columns move together
@@ -76,6 +80,12 @@ class Statistic:
         """Its value where the samples do not differ, or the columns are unrelated."""
         return 0.0 if self.associates else None
 
+    @property
+    def inner(self) -> tuple[Statistic, ...]:
+        """The statistics that it is made of."""
+        of = getattr(self, "of", None)
+        return (of,) if isinstance(of, Statistic) else ()
+
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
         """Check the data's values once. Return the statistic to bind, and a `Status`."""
         return self, 0
@@ -100,6 +110,30 @@ class Statistic:
         20.0
         """
         return Statistic.derived(self, fn)
+
+    def on(self, *columns: Hashable | list[Hashable]) -> Statistic:
+        """This statistic of the named columns, as if they were `paired`. A list makes a matrix.
+
+        Examples
+        --------
+        >>> import bootknife as bk
+        >>> data = {"clicks": [1, 0, 2, 1], "views": [5, 3, 8, 4]}
+        >>> float(bk.bootstrap(data, bk.stats.Ratio().on("clicks", "views"), rng=1).estimate)
+        0.2
+        """
+        return Statistic.viewed(self, columns, None)
+
+    def per(self, unit: str) -> Statistic:
+        """This statistic of each unit's sums. The column `unit` also gives the default `clusters`.
+
+        Examples
+        --------
+        >>> import bootknife as bk
+        >>> data = {"user": [1, 1, 2, 3], "revenue": [5, 3, 0, 4]}
+        >>> float(bk.bootstrap(data, bk.stats.Mean().on("revenue").per("user"), rng=1).estimate)
+        4.0
+        """
+        return Statistic.viewed(self, None, unit)
 
 
 def flat(be: Backend, values: Array, lead: int = 2) -> Array:
@@ -293,11 +327,13 @@ def two_columns(statistic: Statistic, part: Part, what: str = "x, y") -> tuple[A
     return matrices[0][:, 0], matrices[-1][:, -1]
 
 
+def basics(statistic: Statistic) -> list[Statistic]:
+    """The statistics in it that are made of no others."""
+    return [leaf for inner in statistic.inner for leaf in basics(inner)] or [statistic]
+
+
 def innermost(statistic: Statistic) -> Statistic:
-    """The statistic inside any `then`, `Difference` and `Ratio`."""
-    while isinstance(inner := getattr(statistic, "of", None), Statistic):
-        statistic = inner
-    return statistic
+    return basics(statistic)[0]
 
 
 def has_own_estimator(statistic: Statistic) -> bool:

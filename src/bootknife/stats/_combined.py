@@ -10,17 +10,33 @@ from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, has_own_estimator
 from ._differences import FEW, STEP, along_moves, jacobians
-from ._expression import Composite, Expression, ExpressionEstimator, Term, expanded
+from ._expression import (
+    Composite,
+    Expression,
+    ExpressionEstimator,
+    Names,
+    Term,
+    anatomy_of,
+    expanded,
+)
 from ._facts import Facts
 from ._sums import SumStatistic, sums_estimator
 
 
 def composite_estimator(statistic: Composite, sample: Sample) -> Estimator:
     expression, leaves = expanded(Term(statistic, sample))
-    formulas = all(isinstance(s, SumStatistic) and s.in_memory(view) for s, view, _ in leaves)
-    if formulas and not has_own_estimator(leaves[0].statistic):
+    if (
+        all(map(_sums, leaves))
+        and len({getattr(t.statistic, "extensive", False) for t in leaves}) == 1
+    ):
         return sums_estimator(statistic, sample, expression, leaves)
     return _ChainRule(statistic, sample, expression, leaves)
+
+
+def _sums(term: Term) -> bool:
+    statistic = term.statistic
+    known = isinstance(statistic, SumStatistic) and statistic.in_memory(term.sample)
+    return bool(known) and not has_own_estimator(statistic)
 
 
 class _ChainRule(ExpressionEstimator):
@@ -31,7 +47,7 @@ class _ChainRule(ExpressionEstimator):
     ) -> None:
         super().__init__(statistic, sample)
         self.expression = expression
-        self.children = [term.statistic.bind(term.sample) for term in leaves]
+        self.children = [s.bind(view if s.takes_rows else view.masked()) for s, view, _ in leaves]
         every = list(range(len(sample.parts)))
         self.uses = [every if term.part is None else [term.part] for term in leaves]
         self.whole = all(term.sample is sample for term in leaves)
@@ -40,12 +56,15 @@ class _ChainRule(ExpressionEstimator):
         self.extensive, self.remedy = self.children[0].extensive, self.children[0].remedy
         self.schedule = functools.reduce(operator.or_, (c.schedule for c in self.children))
 
-    def leaf_names(self) -> set[tuple[str, ...] | None]:
-        return {child.names for child in self.children}
+    def leaf_names(self) -> list[Names]:
+        return [child.names for child in self.children]
 
     def leaf_facts(self) -> list[tuple[Facts, int | None]]:
         pairs = zip(self.children, self.uses, strict=True)
-        return [(child.facts(), uses[0] if len(uses) == 1 else None) for child, uses in pairs]
+        return [
+            (anatomy_of(child).facts[0], uses[0] if len(uses) == 1 else None)
+            for child, uses in pairs
+        ]
 
     def check(self, resamples: Callable[[Array], list[Draws]]) -> Array:
         mixed = super().check(resamples)
@@ -67,6 +86,11 @@ class _ChainRule(ExpressionEstimator):
             for child, uses in zip(self.children, self.uses, strict=True)
         ]
         values = self.leaves(draws)
+        if (
+            all(statistic.passes for statistic, _, _ in self.expression.joins())
+            and len(groups) == 1
+        ):
+            return [xp.concat([each[0] for each in inner], axis=-1)]
         if max(flat(be, value).shape[-1] for value in values) > FEW // 4:
             return [
                 along_moves(

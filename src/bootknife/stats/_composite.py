@@ -7,6 +7,7 @@ from typing import Any
 from bootknife_backends import Array
 
 from ..arrays._types import Data
+from ..design._need import Need
 from ..design._sample import Part, Sample, Source
 from ..reading._matching import headings, require_same_names
 from ._base import Estimator, Statistic
@@ -28,6 +29,10 @@ class _Of(Composite):
     @property
     def form(self) -> str:  # type: ignore[override]
         return self.of.form
+
+    @property
+    def needs(self) -> tuple[Need, ...]:  # type: ignore[override]
+        return self.of.needs
 
     @property
     def user_code(self) -> bool:
@@ -117,9 +122,14 @@ class _Comparison(_Of):
 
     def terms(self, sample: Sample) -> list[Term]:
         sides = [headings(part) for part in sample.parts]
+        if self.needs and len(sides) == 1:
+            raise ValueError(
+                f"statistic {self} compares named columns, so data must be bk.independent(a, b). "
+                "For two columns of one table, call on() last, as in Difference().on('a', 'b')."
+            )
         if len(sides) == 1:
             sides = [[argument] for argument in sides[0]]
-        if len(sides) == 2:
+        if len(sides) == 2 and not self.needs:
             roles = self.of.form != "numbers" or (self.of.takes_pair and self.of.model is None)
             require_same_names(sides[0], sides[1], f"the two samples of {self}", roles)
         if len(sample.parts) == 1:

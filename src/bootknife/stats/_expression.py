@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 from bootknife_backends import Array, Backend, pytree
 
-from ..arrays._types import Shape
+from ..arrays._types import Function, Shape
 from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 from ._facts import Facts
-from ._joins import acts_by_component, join_mixes, joined, null_of
+from ._joins import acts_by_component, join_mixes, joined_with_keys, null_of
+
+Names = tuple[str, ...] | None
+WITHIN = ": "  # between a metric's name and that of one of its components
 
 
 class Term(NamedTuple):
@@ -28,6 +31,7 @@ class Term(NamedTuple):
 class Composite(Statistic):
     keeps_names: bool | None = False  # None: if its function treats each component alone
     linear = False
+    passes = False  # its terms' values go into its own as they are
 
     def terms(self, sample: Sample) -> list[Term]:
         raise NotImplementedError
@@ -36,6 +40,14 @@ class Composite(Statistic):
         """Its value from those of its terms. All have the same leading axes."""
         raise NotImplementedError
 
+    def joiner(self, be: Backend, lead: int) -> Function:
+        """`join`, for values with so many leading axes."""
+        return self.join
+
+    def names_from(self, names: Sequence[Names], shapes: Sequence[Shape]) -> Names:
+        """Those of its components, if it `keeps_names`."""
+        return names[0] if len(set(names)) == 1 else None
+
 
 class Expression(NamedTuple):
     """The leaves are statistics that are made of no others, in order of their samples."""
@@ -43,14 +55,28 @@ class Expression(NamedTuple):
     statistic: Statistic
     children: tuple[Expression, ...] = ()
     value: Array = None
+    keys: Names = None  # of the dict that its function returned
 
     def evaluated(self, be: Backend, leaves: Iterator[Array], lead: Shape) -> Expression:
         """With a value at every node, from the leaves', whose leading axes are `lead`."""
         if not isinstance(self.statistic, Composite):
             return Expression(self.statistic, (), next(leaves))
         children = tuple(child.evaluated(be, leaves, lead) for child in self.children)
-        value = joined(be, self.statistic.join, [child.value for child in children], lead)
-        return Expression(self.statistic, children, value)
+        join, inner = self.statistic.joiner(be, len(lead)), [child.value for child in children]
+        if self.statistic.passes:
+            return Expression(self.statistic, children, join(*inner))
+        return Expression(self.statistic, children, *joined_with_keys(be, join, inner, lead))
+
+    def names(self, be: Backend, leaves: Iterator[Names]) -> Names:
+        """Of an evaluated expression's components, from the leaves'."""
+        if not isinstance(statistic := self.statistic, Composite):
+            return next(leaves)
+        names = [child.names(be, leaves) for child in self.children]
+        shapes = [tuple(child.value.shape[2:]) for child in self.children]
+        keeps, shape = statistic.keeps_names, tuple(self.value.shape[2:])
+        if keeps is None and names[0] and not self.keys:
+            keeps = shape == shapes[0] and acts_by_component(be, statistic.join, shape)
+        return statistic.names_from(names, shapes) if keeps else self.keys
 
     def joins(self) -> Iterator[tuple[Composite, list[Array], Array]]:
         """Each composite in it, with its terms' values and its own."""
@@ -64,6 +90,11 @@ class Expression(NamedTuple):
         statistic = self.statistic
         if isinstance(statistic, Composite) and statistic.keeps_names is None:
             return null_of(be, statistic.join, self.children[0].null(be))
+        if isinstance(statistic, Composite) and statistic.passes:
+            nulls = [child.null(be) for child in self.children]
+            pairs = zip(nulls, self.children, strict=True)
+            filled = [be.xp.zeros_like(c.value[0, ...]) if x is None else x for x, c in pairs]
+            return None if all(x is None for x in nulls) else statistic.joiner(be, 1)(*filled)
         value = statistic.no_effect
         return None if value is None else be.full(tuple(self.value.shape[1:]), value)
 
@@ -111,7 +142,7 @@ class ExpressionEstimator(Estimator):
     def leaves(self, draws: Sequence[Draws]) -> list[Array]:
         raise NotImplementedError
 
-    def leaf_names(self) -> set[tuple[str, ...] | None]:
+    def leaf_names(self) -> list[Names]:
         raise NotImplementedError
 
     def leaf_facts(self) -> list[tuple[Facts, int | None]]:
@@ -129,15 +160,8 @@ class ExpressionEstimator(Estimator):
         return self.expression.evaluated(self.be, leaves, (1, self.sample.n_groups))
 
     def estimate(self) -> Array:
-        tree, names = self._on_the_data(), self.leaf_names()
-
-        def keeps_names(statistic: Composite, inner: list[Array], value: Array) -> bool:
-            if statistic.keeps_names is not None or value.shape != inner[0].shape:
-                return bool(statistic.keeps_names)
-            return acts_by_component(self.be, statistic.join, tuple(value.shape[2:]))
-
-        named = len(names) == 1 and None not in names
-        self.names = names.pop() if named and all(keeps_names(*j) for j in tree.joins()) else None
+        tree = self._on_the_data()
+        self.names = tree.names(self.be, iter(self.leaf_names()))
         return tree.value[0, ...]
 
     def null(self) -> Array | None:

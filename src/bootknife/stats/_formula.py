@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from bootknife_backends import Array, Backend
 
 from ..design._sample import Part
-from ._centring import Centring
+from ._centring import Centring, robust_centre
 
 Monomials = Sequence[tuple[int, ...]]  # the columns in each product; every factor is one too
 
@@ -37,6 +39,18 @@ class Formula(NamedTuple):
     combine: Callable[[Moments], Array]
     located: bool = False  # the columns' centres do no more than add a constant
     names: tuple[str, ...] | None = None
+    mask: int | None = None  # a column of 0s and 1s, which is not centred
+
+    def among(self, mask: int) -> "Formula":
+        """The same of the rows that have 1 in a further, last column."""
+
+        def combine(m: Moments) -> Array:
+            share, about = m.means[..., 0], (m.centre[..., :-1], m.scale[..., :-1])
+            means = m.means[..., 1:] / share[..., None]
+            return self.combine(Moments(m.total * share, m.size * share, means, *about))
+
+        terms = [(mask, *term) for term in [(), *self.terms]]
+        return self._replace(terms=terms, combine=combine, mask=mask)
 
 
 def singles(count: int) -> list[tuple[int, ...]]:
@@ -49,11 +63,27 @@ class JointFormula:
     def __init__(self, formulas: Sequence[Formula], widths: Sequence[int]) -> None:
         self.formulas = formulas
         self.terms: list[tuple[int, ...]] = []
+        self.masks: list[int] = []
         self.slices: list[tuple[slice, slice]] = []  # of each formula's terms and columns
         for formula, first in zip(formulas, itertools.accumulate(widths, initial=0), strict=False):
             sums = slice(len(self.terms), len(self.terms) + len(formula.terms))
             self.slices.append((sums, slice(first, first + widths[len(self.slices)])))
+            self.masks += [] if formula.mask is None else [first + formula.mask]
             self.terms += [tuple(first + j for j in term) for term in formula.terms]
+
+    def layouts(self) -> Iterator[tuple[int, slice, int]]:
+        """Each formula's first term and its columns, without any mask, and its total's place."""
+        for formula, (own, at) in zip(self.formulas, self.slices, strict=True):
+            masked = formula.mask is not None
+            yield own.start + masked, slice(at.start, at.stop - masked), masked * (1 + own.start)
+
+    def centred(self, part: Part, columns: Array) -> tuple[Array, Array]:
+        """As `robust_centre`. A mask keeps its 0s and 1s."""
+        be, (centre, spread) = part.be, robust_centre(part, columns)
+        if not self.masks:
+            return centre, spread
+        raw = be.asarray(np.isin(np.arange(columns.shape[0]), self.masks))
+        return be.xp.where(raw, 0.0, centre), be.xp.where(raw, 1.0, spread)
 
     def values(self, sums: Array, about: Centring) -> list[Array]:
         """Each formula's, from (..., 1 + k) sums: the total weight, and then each term's."""
@@ -73,7 +103,7 @@ class JointFormula:
         if part.weights is not None:  # a group of a chunk may have no weight at all, and no centre
             z = be.xp.where(rows.spread(rows.sum(part.weights)) > 0, z, 0.0)
         products: Iterable[Array] = [z]
-        if len(self.terms) > z.shape[0]:
+        if len(self.terms) > z.shape[0] or self.masks:
             products = (math.prod(z[j : j + 1, :] for j in term) for term in self.terms)
         blocks = itertools.chain([be.full((1, rows.total), 1.0)], products)
         return be.contiguous(part.unit_sums(be.concat_rows(blocks, 1 + len(self.terms)), 1))

@@ -1,7 +1,7 @@
 """A function that joins the values of statistics: call it, and examine it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,12 +9,20 @@ from bootknife_backends import Array, Backend
 
 from ..arrays._types import Function, Shape
 from ._base import flat
-from ._returned import as_result, mixes
+from ._returned import as_result, from_dict, mixes
 
 
 def joined(be: Backend, join: Function, values: Sequence[Array], lead: Shape) -> Array:
-    """join(*values), checked to have kept the leading axes."""
-    found = join(*map(be.copy, values))  # it may write to them
+    return joined_with_keys(be, join, values, lead)[0]
+
+
+def joined_with_keys(
+    be: Backend, join: Function, values: Sequence[Array], lead: Shape
+) -> tuple[Array, tuple[str, ...] | None]:
+    """join(*values), checked to have kept the leading axes, and its names if it is a dict."""
+    found, keys = join(*map(be.copy, values)), None  # it may write to them
+    if isinstance(found, Mapping):
+        found, keys = from_dict(be, found, len(lead))
     if isinstance(found, list | tuple):
         found = be.xp.stack([as_result(be, item) for item in found], axis=len(lead))
     found = as_result(be, found)
@@ -24,7 +32,7 @@ def joined(be: Backend, join: Function, values: Sequence[Array], lead: Shape) ->
             f"{tuple(found.shape)}, losing the leading axes {tuple(lead)}. "
             "Index from the end, as in m[..., 0], and reduce with axis=-1."
         )
-    return found
+    return found, keys
 
 
 def join_mixes(be: Backend, join: Function, values: Sequence[Array]) -> Array:

@@ -31,6 +31,7 @@ def bessel(be: Backend, m: Moments, correction: int) -> Array:
 
 
 class _ByColumn(SumStatistic):
+    by_column = True
     degree = 1
     located = False
 

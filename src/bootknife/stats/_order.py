@@ -250,6 +250,7 @@ class Quantile(Statistic):
     """
 
     q: Data
+    by_column = True
 
     def __post_init__(self) -> None:
         q = np.asarray(self.q)
@@ -271,6 +272,8 @@ class Median(Statistic):
     >>> float(bk.bootstrap(range(20), bk.stats.Median(), rng=1).estimate)
     9.5
     """
+
+    by_column = True
 
     def bind(self, sample: Sample) -> Estimator:
         return _QuantileEstimator(self, sample, 0.5)
@@ -368,6 +371,7 @@ class TrimmedMean(Statistic):
     """
 
     proportion: float
+    by_column = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.proportion, numbers.Real) or not 0 <= self.proportion < 0.5:

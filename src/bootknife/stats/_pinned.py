@@ -87,6 +87,8 @@ def with_functions(value: T, change: Callable[[Data], Data]) -> T:
     for name, field in vars(value).items():
         if hasattr(field, "user_code"):
             vars(found)[name] = with_functions(field, change)
+        elif type(field) is tuple and all(hasattr(item, "user_code") for item in field):
+            vars(found)[name] = tuple(with_functions(item, change) for item in field)
         elif callable(field):
             vars(found)[name] = change(field)
     return found

@@ -1,17 +1,19 @@
 """Find the statistic that a name or a function stands for."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from ..arrays._checks import choice
 from ..arrays._types import Function
 from ._association import Correlation, Covariance, Spearman
 from ._base import Statistic
+from ._metrics import Metrics
 from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
 from ._order import Median
 from ._user import Plain
 
-StatisticLike = Statistic | str | Function
+StatisticLike = Statistic | str | Function | Mapping[Any, Any]
 _NUMPY: dict[str, Callable[[], Statistic]] = {
     "mean": Mean,
     "median": Median,
@@ -37,6 +39,10 @@ def built_in_twin(fn: Function) -> Statistic | None:
 def as_statistic(statistic: StatisticLike, name: str = "statistic") -> Statistic:
     if isinstance(statistic, Statistic):
         return statistic
+    if isinstance(statistic, Mapping):
+        return Metrics.made(
+            {key: as_statistic(s, f"{name}[{key!r}]") for key, s in statistic.items()}
+        )
     if isinstance(statistic, str):
         return NAMED[choice(name, statistic, NAMED)]()
     if isinstance(statistic, type) and issubclass(statistic, Statistic):

@@ -1,7 +1,8 @@
 """What the user's function returns: turn it into floats, and match its labels by name."""
 
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
@@ -44,6 +45,28 @@ def as_result(be: Backend, value: Data) -> Array:
             f"statistic returned {found.dtype} values. Return a real number or an array of them."
         )
     return be.copy(be.floats(found))
+
+
+def from_dict(
+    be: Backend, value: Mapping[Data, Data], lead: int = 0
+) -> tuple[Array, tuple[str, ...]]:
+    """Its values side by side, after `lead` axes that they share, and a name for each."""
+    if not value:
+        raise ValueError("statistic returned an empty dict. Return at least one value.")
+    arrays = [as_result(be, x) for x in value.values()]
+    if len({tuple(x.shape[:lead]) for x in arrays}) > 1 or arrays[0].ndim < lead:
+        raise ValueError(
+            "statistic returned a dict whose values lack the batch's axes. Reduce each along the "
+            "others."
+        )
+    pairs = zip(value, arrays, strict=True)
+    names = [
+        f"{key}: {list(i)}" if i else str(key)
+        for key, x in pairs
+        for i in np.ndindex(tuple(x.shape[lead:]))
+    ]
+    flat = [be.xp.reshape(x, (*x.shape[:lead], math.prod(x.shape[lead:]))) for x in arrays]
+    return be.xp.concat(flat, axis=-1), tuple(names)
 
 
 def kept(be: Backend, value: Data) -> Data:
@@ -98,6 +121,18 @@ class LabelMismatch(ValueError):
 
 class ReturnedLabels:
     """The labels of the first Series or DataFrame that a function returned, for matching others."""
+
+    keys: tuple[Hashable, ...] | None = None  # of the first dict
+
+    def in_order(self, value: Mapping[Data, Data]) -> Mapping[Data, Data]:
+        self.keys = self.keys or tuple(value)
+        if odd := set(value) ^ set(self.keys):
+            raise LabelMismatch(
+                "statistic returned keys that differ from those on the data, in "
+                f"{listed(sorted(odd, key=str))}. "
+                "Return the same ones every time."
+            )
+        return {key: value[key] for key in self.keys}
 
     def __init__(self) -> None:
         self.axes: list[Frame] | None = None

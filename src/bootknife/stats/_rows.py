@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,15 @@ from ..draws._schedule import Schedule
 from ..reading._index import is_pandas
 from ._base import Estimator, Statistic
 from ._copies import Renaming, renaming
-from ._returned import LabelMismatch, ReturnedLabels, as_result, checked_batch, kept, stack_results
+from ._returned import (
+    LabelMismatch,
+    ReturnedLabels,
+    as_result,
+    checked_batch,
+    from_dict,
+    kept,
+    stack_results,
+)
 
 _UNSEEN = 1 << 40  # a row label that no data has
 
@@ -69,7 +77,7 @@ def by_group(bounds: Array) -> list[slice]:
 def _picked_rows(part: Part, draws: Draws) -> list[Array] | None:
     """The (batch, m) rows of each group, or None if m differs between resamples."""
     be, xp, size = part.be, part.be.xp, part.cluster_size
-    if draws.slots is None or size == 0:
+    if draws.slots is None or size == 0 or part.present is not None:
         return None
     rows = draws.indices
     if part.clustered:
@@ -82,6 +90,7 @@ def _picked_rows(part: Part, draws: Draws) -> list[Array] | None:
 def _counted_rows(part: Part, draws: Draws) -> list[list[Array]]:
     be = part.be
     counts = be.to_host(part.row_weights(draws.weights))
+    counts = counts if part.present is None else counts * be.to_host(part.present)
     unit = be.to_host(part.unit_of_row) if part.clustered and not part.first_rules else None
 
     def listed(group: slice, row: Array) -> Array:
@@ -178,7 +187,15 @@ class RowsEstimator(Estimator):
             labels = self.labels or ReturnedLabels()
             value = labels.matched(value, lambda: self._labels_rows(resample, renamed, len(value)))
             self.names = self.names or labels.names()
-        return kept(self.be, value)
+        return kept(self.be, self._unkeyed(value))
+
+    def _unkeyed(self, value: Data, lead: int = 0) -> Data:
+        if type(value) is np.float64 or not isinstance(value, Mapping):
+            return value
+        value, self.names = from_dict(
+            self.be, (self.labels or ReturnedLabels()).in_order(value), lead
+        )
+        return value
 
     def _failure(self, error: Exception, b: int, resample: Resample) -> ResampleError:
         failure = ResampleError(
@@ -210,8 +227,12 @@ class RowsEstimator(Estimator):
 
     def _together(self, arrays: Sequence[Array]) -> Array:
         if not self.batched:
-            return self.be.each(lambda *one: as_result(self.be, self.fn(*self._built(one))), arrays)
-        return checked_batch(self.be, self.fn(*self._built(arrays)), arrays[0].shape[0])
+            return self.be.each(
+                lambda *one: as_result(self.be, self._unkeyed(self.fn(*self._built(one)))), arrays
+            )
+        return checked_batch(
+            self.be, self._unkeyed(self.fn(*self._built(arrays)), 1), arrays[0].shape[0]
+        )
 
     def _new_data(self, draws: Sequence[Draws]) -> list[list[tuple[Array, Array]]]:
         """For each group, each array's (batch, rows) places and its new values."""

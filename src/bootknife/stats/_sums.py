@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from bootknife_backends import HOST, Array, Backend
 
-from ..arrays._types import Function
+from ..arrays._types import Data, Function
 from ..design._sample import Sample
 from ..draws._batch import Draws, DrawsFunction
 from ..draws._schedule import Schedule, products_of
 from ._base import Estimator, Statistic, flat, innermost, only_part
-from ._centring import Centring, robust_centre
+from ._centring import Centring
 from ._differences import FEW, STEP, Join, along_moves, jacobians
-from ._expression import Expression, ExpressionEstimator, Term
+from ._expression import Expression, ExpressionEstimator, Names, Term
 from ._facts import RANGES, Facts, Rate, extent_of, rate_of
 from ._formula import Formula, JointFormula
 from ._second_moments import SecondMoments, linear_part
@@ -51,17 +50,32 @@ class SumStatistic(Statistic):
         return sums_estimator(self, sample, Expression(self), [Term(self, sample)])
 
 
+def _formula_of(term: Term) -> tuple[Array, Formula]:
+    assert isinstance(term.statistic, SumStatistic)
+    (part,), (columns, formula) = term.sample.parts, term.statistic.formula(term.sample)
+    if part.present is None:
+        return columns, formula
+    mask = part.be.floats(part.present)[None, :]
+    return part.be.xp.concat([columns, mask]), formula.among(columns.shape[0])
+
+
 def joint_formula(terms: Sequence[Term]) -> tuple[Array, JointFormula]:
     """The (columns, rows) and formulas of terms that are views of the same rows."""
     for term in terms:
         only_part(term.statistic, term.sample)
-    columns, formulas = zip(*(t.statistic.formula(t.sample) for t in terms), strict=True)  # type: ignore[attr-defined]
+    columns, formulas = zip(*map(_formula_of, terms), strict=True)
     joint = JointFormula(formulas, [x.shape[0] for x in columns])
     return columns[0] if len(terms) == 1 else terms[0].sample.be.xp.concat(columns), joint
 
 
 def by_sample(terms: Sequence[Term]) -> list[list[Term]]:
-    return [list(own) for _, own in itertools.groupby(terms, lambda term: term.part)]
+    return [[t for t in terms if (t.part or 0) == p] for p in sorted({t.part or 0 for t in terms})]
+
+
+def places_of(terms: Sequence[Term]) -> tuple[int, ...]:
+    """Each term's position in what `by_sample` gives."""
+    order = sorted(range(len(terms)), key=lambda i: terms[i].part or 0)
+    return tuple(order.index(i) for i in range(len(terms)))
 
 
 class Features(NamedTuple):
@@ -75,7 +89,7 @@ class Features(NamedTuple):
 
 
 def _facts_of(term: Term) -> Facts:
-    (part,), statistic = term.sample.parts, term.statistic
+    (part,), statistic = term.sample.masked().parts, term.statistic
     assert isinstance(statistic, SumStatistic)
     columns = functools.cache(lambda: statistic.formula(term.sample)[0])
 
@@ -92,11 +106,11 @@ def sums_estimator(
     for terms in by_sample(leaves):
         own = [t._replace(statistic=t.statistic.in_memory(t.sample)) for t in terms]  # type: ignore[attr-defined]
         part, (columns, formula) = terms[0].sample.parts[0], joint_formula(own)
-        about = Centring.of(part, *robust_centre(part, columns))
+        about = Centring.of(part, *formula.centred(part, columns))
         equal = part.weights is None and not part.clustered
         facts = functools.partial(lambda terms: list(map(_facts_of, terms)), own)
         found.append(Features(formula, about, formula.features(part, columns, about), equal, facts))
-    return SumsEstimator(statistic, sample, expression, found)
+    return SumsEstimator(statistic, sample, expression, found, places_of(leaves))
 
 
 class SumsEstimator(ExpressionEstimator):
@@ -105,7 +119,12 @@ class SumsEstimator(ExpressionEstimator):
     has_gradient = quick_jackknife = True
 
     def __init__(
-        self, statistic: Statistic, sample: Sample, expression: Expression, features: list[Features]
+        self,
+        statistic: Statistic,
+        sample: Sample,
+        expression: Expression,
+        features: list[Features],
+        places: Sequence[int] = (),
     ) -> None:
         super().__init__(statistic, sample)
         self.expression, self.features = expression, features
@@ -115,16 +134,22 @@ class SumsEstimator(ExpressionEstimator):
         counts = (own.values.shape[0] - own.equal_weights for own in features)
         self.schedule = functools.reduce(operator.or_, map(products_of, counts, self.designs))
         formulas = [formula for own in features for formula in own.formula.formulas]
-        self._names = {formula.names for formula in formulas}
+        self.places = places or range(len(formulas))
+        self._names = self._in_order([formula.names for formula in formulas])
         self.located = all(formula.located for formula in formulas) and all(
             join.linear for join, _, _ in expression.joins()
         )
 
-    def leaf_names(self) -> set[tuple[str, ...] | None]:
-        return set(self._names)
+    def _in_order(self, by_sample: list[Data]) -> list[Data]:
+        return [by_sample[i] for i in self.places]
+
+    def leaf_names(self) -> list[Names]:
+        return self._names
 
     def leaf_facts(self) -> list[tuple[Facts, int | None]]:
-        return [(facts, p) for p, own in enumerate(self.features) for facts in own.facts()]
+        return self._in_order(
+            [(facts, p) for p, own in enumerate(self.features) for facts in own.facts()]
+        )
 
     def _sums(self, draws: Sequence[Draws]) -> list[Array]:
         """(batch, groups, 1 + k) for each sample."""
@@ -146,7 +171,9 @@ class SumsEstimator(ExpressionEstimator):
 
     def _leaves(self, sums: Sequence[Array], abouts: Iterable[Centring]) -> list[Array]:
         each = zip(self.features, sums, abouts, strict=True)
-        return [value for own, x, about in each for value in own.formula.values(x, about)]
+        return self._in_order(
+            [value for own, x, about in each for value in own.formula.values(x, about)]
+        )
 
     def leaves(self, draws: Sequence[Draws]) -> list[Array]:
         return self._leaves(self._sums(draws), (own.about for own in self.features))

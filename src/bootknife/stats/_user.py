@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from bootknife_backends import Array
@@ -14,7 +14,7 @@ from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic
 from ._function_of_sums import FunctionOfSums
 from ._pinned import origin
-from ._returned import ReturnedLabels, checked_batch
+from ._returned import ReturnedLabels, checked_batch, from_dict
 from ._rows import RowsEstimator, by_group, in_callers_order
 
 
@@ -103,6 +103,8 @@ class _WeightedEstimator(Estimator):
                 arguments += part.unflatten([be.copy(next(leaves)[rows, ...]) for _ in part.arrays])
                 mine.append(be.copy(w[:, rows]) if w.dtype == be.float else be.floats(w[:, rows]))
             value = self.fn(*arguments, mine[0] if len(parts) == 1 else tuple(mine))
+            if isinstance(value, Mapping):
+                value, self.names = from_dict(be, value, 1)
             found.append(checked_batch(be, value, mine[0].shape[0]))
         return be.xp.stack(found, axis=1)
 

@@ -31,6 +31,7 @@ from .. import intervals, stats
 from ..arrays._segments import Segments
 from ..arrays._types import Data, Record
 from ..design._design import Design
+from ..design._need import Need
 from ..design._sample import Part, RowIndex, Sample, SharedClusters, Source
 from ..design._tree import Tree
 from ..engine._influence import Influence
@@ -65,6 +66,7 @@ from ..samplers._smoothed import Smoothed
 from ..stats._composite import Derived
 from ..stats._expression import Anatomy, Expression, Term
 from ..stats._facts import Facts, Rate
+from ..stats._metrics import Metrics, On
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
 from ..streams._accumulator import Accumulator
@@ -83,7 +85,7 @@ _PUBLIC_MODULES = ("bootknife", "bootknife.extend", "bootknife.stats", "bootknif
 _VALUES: list[type] = [
     *(getattr(stats, name) for name in stats.__all__),
     *(getattr(intervals, name) for name in intervals.__all__),
-    *(Derived, Plain, Batched, Weighted, FromMeans),
+    *(Derived, Plain, Batched, Weighted, FromMeans, On, Metrics),
     *(Ordinary, Subsample, Bootknife, Balanced, LocallyBalanced, BalancedDistance, Exact),
     *(Poisson, Bayesian, MovingBlock, CircularBlock, Stationary),
     *(Smoothed, Parametric, Residual, Wild, Rotated),
@@ -97,7 +99,7 @@ _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
     *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
     *(Replicates, Influence, StreamOptions, StreamState, Expression, Term, Sums),
-    *(Anatomy, Facts, Rate),
+    *(Anatomy, Facts, Rate, Need),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {

@@ -13,7 +13,7 @@ from ..arrays._checks import optional_number, whole_number
 from ..arrays._types import Data, PerRow, Record, Seed
 from ..engine._setup import run_options
 from ..reading._labels import to_host
-from ..reading._read import split_samples
+from ..reading._read import split_samples, with_units
 from ..reading._subset import with_rows
 from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
@@ -88,8 +88,9 @@ class Accumulator(Stored):
     ) -> None:
         count = optional_number("n_resamples", n_resamples)
         running = run_options(batch, workers, False)
-        self._options = stream_options(statistic, sampler, count, rng, nan_policy, running)
-        self._given = {"clusters": clusters, "weights": weights, "by": by}
+        self._options = stream_options(statistic, sampler, count, rng, nan_policy, running, by)
+        given = {"clusters": clusters, "weights": weights, "by": by}
+        self._given = with_units(given, self._options.statistic.needs)
         self._start = [whole_number("start", s, 0) for s in np.atleast_1d(start).tolist()]
         self._state = StreamState()
         self._form: Form = None

@@ -19,7 +19,6 @@ from ..arrays._checks import Status
 from ..arrays._types import Data, PerRow, Record
 from ..reading._read import split_samples
 from ..reading._subset import with_rows
-from ..stats._base import innermost
 from ._options import StreamOptions
 from ._state import Form, Span, StreamState, read_chunk, sums_of
 from ._sums import Sums
@@ -96,14 +95,13 @@ def _bare(state: StreamState) -> StreamState:
 
 def _blank(options: StreamOptions, position: int) -> Carried:
     zeros, count = functools.partial(np.zeros, dtype=float), 1 + options.n_resamples
-    counted = options.fixed_size and getattr(innermost(options.statistic), "extensive", False)
     return Carried(
         np.zeros(1, int),
         zeros((count, 1, _ROOM)),
         zeros((1, _ROOM)),
         zeros((1, _ROOM)),
         np.full(1, np.inf),
-        zeros((count, 1)) if counted else None,
+        zeros((count, 1)) if options.counts else None,
         _NO_EXTENT + zeros(_ROOM),
         np.array(position),
     )
@@ -188,7 +186,15 @@ def stepped(be: Backend, carry: Carry, batch: Data, given: dict[str, PerRow]) ->
         pairs = zip(fitted, old, strict=True)
         samples.append(Carried(*(a if a is None else xp.where(some, a, b) for a, b in pairs)))
         models[p], status = new, status | xp.where(some, read.status | flags, 0)
-    found = _bare(replace(state, expression=chunk.expression, n_samples=len(models), sums=models))
+    found = _bare(
+        replace(
+            state,
+            expression=chunk.expression,
+            places=chunk.places,
+            n_samples=len(models),
+            sums=models,
+        )
+    )
     form = tuple(tuple(own) for _, _, own in split_samples(batch, given))
     description = replace(description, state=found, form=description.form or form)
     return Carry(description, tuple(samples), _refit(be, status, carry.status))

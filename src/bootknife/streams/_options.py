@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from bootknife_backends import HOST, Loop
 
 from ..arrays._checks import choice
-from ..arrays._types import Seed
+from ..arrays._types import PerRow, Seed
 from ..draws._key import key_words, seed_of
 from ..engine._recipe import RunOptions
-from ..reading._read import NAN_POLICIES
+from ..reading._read import NAN_POLICIES, column_names
 from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler, law_of
 from ..samplers._independent_weights import Poisson
-from ..stats._base import Statistic, innermost
+from ..stats._base import Statistic, basics
 from ..stats._function_of_sums import FunctionOfSums
 from ..stats._pinned import pinned
 from ..stats._resolve import StatisticLike, as_statistic
@@ -28,6 +28,14 @@ class StreamOptions:
     nan_policy: str
     running: RunOptions
     fixed_size: bool = False  # a total is held to the sample's number of units, as in memory
+    by: tuple[str, ...] | None = None  # the names of its columns
+
+    @property
+    def counts(self) -> bool:
+        """Whether the units drawn must be counted, to hold a total to their number."""
+        return self.fixed_size and any(
+            getattr(s, "extensive", False) for s in basics(self.statistic)
+        )
 
     def loop(self, units: int, features: int) -> Loop:
         own, (batch, workers, _) = self.sampler.schedule, dataclasses.astuple(self.running)
@@ -43,14 +51,17 @@ def stream_options(
     rng: Seed,
     nan_policy: str,
     running: RunOptions,
+    by: PerRow,
 ) -> StreamOptions:
     statistic, chosen = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
-    if not isinstance(inner := innermost(statistic), SumStatistic | FunctionOfSums):
-        raise ValueError(
-            f"statistic {inner} cannot be merged from pieces of the data. Use a function of means "
-            "(a moment, a correlation, OLS, bk.from_means); or count the distinct rows and use "
-            "bk.tallied; or load the data, and share the resamples with executor=."
-        )
+    for inner in basics(statistic):
+        if not isinstance(inner, SumStatistic | FunctionOfSums):
+            raise ValueError(
+                f"statistic {inner} cannot be merged from pieces of the data. Use a function of "
+                "means "
+                "(a moment, a correlation, OLS, bk.from_means); or count the distinct rows and use "
+                "bk.tallied; or load the data, and share the resamples with executor=."
+            )
     if "chunks" not in law_of(chosen).honours:
         raise ValueError(
             f"sampler {chosen} needs all rows at once. Use bk.Poisson() or bk.Bayesian(), whose "
@@ -59,4 +70,6 @@ def stream_options(
     seed = seed_of(HOST, key_words(HOST, rng))
     policy = choice("nan_policy", nan_policy, NAN_POLICIES)
     count = n_resamples or DEFAULT_RESAMPLES
-    return StreamOptions(statistic, chosen, count, seed, policy, running, sampler is None)
+    return StreamOptions(
+        statistic, chosen, count, seed, policy, running, sampler is None, column_names(by)
+    )

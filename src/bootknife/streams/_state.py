@@ -19,7 +19,7 @@ from ..reading._part import CheckedPart
 from ..reading._read import find_backend, library_of, read_parts
 from ..stats._base import only_part
 from ..stats._expression import Expression, Term, expanded
-from ..stats._sums import by_sample
+from ..stats._sums import by_sample, places_of
 from ._options import StreamOptions
 from ._sums import Sums, blank_like, weighted_sums
 from ._units import clusters_of, distinct
@@ -33,6 +33,7 @@ class Chunk(NamedTuple):
     expression: Expression | None
     terms: list[list[Term]]  # for each sample
     library: str | None
+    places: tuple[int, ...] = ()  # see `places_of`
 
 
 def read_chunk(
@@ -44,8 +45,11 @@ def read_chunk(
     tracer: Backend | None = None,
 ) -> Chunk:
     """Columns are put in the order of the `earlier` chunks'."""
-    statistic, be, reads = options.statistic, tracer or find_backend(data, given), []
-    how = ReadOptions(statistic.form, options.nan_policy, ids=True)
+    statistic, reads = options.statistic, []
+    be = tracer or find_backend(data, given, needs=statistic.needs)
+    how = ReadOptions(
+        statistic.form, options.nan_policy, ids=True, chunked=True, needs=statistic.needs
+    )
     for p, (_, read) in enumerate(read_parts(be, data, given, how, first_rows)):
         if read.part is not None:
             part = in_order_of(earlier[p].headings if p in earlier else (), read.part)
@@ -61,7 +65,7 @@ def read_chunk(
     options.sampler.check(whole)
     expression, leaves = expanded(Term(statistic, whole))
     only_part(leaves[0].statistic, leaves[0].sample)
-    return Chunk(reads, expression, by_sample(leaves), library_of(data))
+    return Chunk(reads, expression, by_sample(leaves), library_of(data), places_of(leaves))
 
 
 def sums_of(
@@ -83,7 +87,7 @@ def sums_of(
         own = {"unit_ids": masked[0], "weights": present * part.observed_weights()}
         part = replace(part, **own)
         samples = tuple(sample.only(replace(sample.parts[0], **own)) for sample in samples)
-    counted, words = options.fixed_size and statistics[0].extensive, key_words(be, options.seed)
+    counted, words = options.counts, key_words(be, options.seed)
     # Only the sampler and the sizes reach compiled code, which then serves any seed or function.
     bare = replace(options, statistic=statistics[0], seed=0)
     sums, centre, spread, extent = be.run(
@@ -120,6 +124,7 @@ class StreamState:
     library: str | None = None
     notes: frozenset[str] = frozenset()  # warnings, which a worker's would not reach the caller
     needs_all_rows: str | None = None  # a formula whose terms differ from chunk to chunk
+    places: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, options: StreamOptions, chunk: Chunk) -> StreamState:
@@ -131,7 +136,16 @@ class StreamState:
                 whole = formula.spec if formula and not formula.row_by_row() else whole
         omitted = sum(read.n_omitted for read in chunk.reads)
         notes = frozenset(note for read in chunk.reads for note in read.notes)
-        return cls(chunk.expression, len(chunk.reads), sums, omitted, chunk.library, notes, whole)
+        return cls(
+            chunk.expression,
+            len(chunk.reads),
+            sums,
+            omitted,
+            chunk.library,
+            notes,
+            whole,
+            chunk.places,
+        )
 
     @property
     def clustered(self) -> bool:

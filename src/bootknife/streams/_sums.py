@@ -22,7 +22,7 @@ from ..engine._recipe import FieldsOnly
 from ..reading._labels import sort_levels
 from ..reading._matching import Heading, require_same_names
 from ..stats._base import Statistic
-from ..stats._centring import Centring, robust_centre
+from ..stats._centring import Centring
 from ..stats._expression import Term
 from ..stats._facts import Facts, Rate, effective_rate, extent_of
 from ..stats._formula import JointFormula, Monomials, uncentred
@@ -47,7 +47,7 @@ def weighted_sums(
     """
     be, part, sampler = samples[0].be, samples[0].parts[0], options.sampler
     columns, formula = joint_formula(list(map(Term, statistics, samples)))
-    centre, spread = robust_centre(part, columns)
+    centre, spread = formula.centred(part, columns)
     features = formula.features(part, columns, Centring.of(part, centre, spread))
     if counted:
         features = be.xp.concat(
@@ -65,8 +65,9 @@ def blank_like(sample: Sample) -> Sample:
     be, part, design = sample.be, sample.parts[0], Design.of(sample.be, [1])
     with be.untraced():
         zeros = tuple(be.full((1, *array.shape[1:]), 0.0) for array in part.arrays)
+        present = None if part.present is None else be.full((1,), True, be.xp.bool)
     sources = tuple(replace(source, formula=None) for source in part.sources)  # it holds rows
-    return Sample((Part(design, design.groups, zeros, sources, part.arguments),))
+    return Sample((Part(design, design.groups, zeros, sources, part.arguments, present=present),))
 
 
 def _recentred(xp: Namespace, terms: Monomials, sums: Array, ratio: Array, shift: Array) -> Array:
@@ -76,7 +77,9 @@ def _recentred(xp: Namespace, terms: Monomials, sums: Array, ratio: Array, shift
     def expand(term: tuple[int, ...]) -> Array:
         total = 0
         for kept in itertools.product((False, True), repeat=len(term)):
-            piece = sums[..., column[tuple(itertools.compress(term, kept))]]
+            if (factors := tuple(itertools.compress(term, kept))) not in column:
+                continue  # it lacks a mask, which is never shifted
+            piece = sums[..., column[factors]]
             for j, keep in zip(term, kept, strict=True):
                 piece = piece * (ratio if keep else shift)[:, j]
             total = total + piece
@@ -175,21 +178,23 @@ class Sums(FieldsOnly):
         extent = unknown if self.extent is None else self.extent
         return [
             term.statistic.facts(  # type: ignore[attr-defined]
-                be, lambda at=at: extent[:, at], functools.partial(self._rate, own.start, at)
+                be, lambda at=at: extent[:, at], functools.partial(self._rate, first, at, total)
             )
-            for term, (own, at) in zip(self.terms, formula.slices, strict=True)
+            for term, (first, at, total) in zip(self.terms, formula.layouts(), strict=True)
         ]
 
-    def _rate(self, first: int, columns: slice, hits: slice, tries: slice | None) -> Rate:
+    def _rate(
+        self, first: int, columns: slice, among: int, hits: slice, tries: slice | None
+    ) -> Rate:
         """With weights or clusters, the replicates stand in for sums of squares over the units."""
-        be, xp, total = self.be, self.be.xp, self.sums[..., :1]
+        be, xp, total = self.be, self.be.xp, self.sums[..., among : among + 1]
         centre, scale = self.centre[:, columns], self.about.scale[:, columns]
         sums = self.sums[..., 1 + first : 1 + first + centre.shape[1]]
         counts = uncentred(be, sums * scale, total * centre)
         h, t = counts[..., hits], total if tries is None else counts[..., tries]
         share, rows = (
             xp.clip(h[0, ...] / t[0, ...], 0.0, 1.0),
-            be.asarray(self.rows, be.float)[:, None],
+            be.asarray(self.rows, be.float)[:, None] * (total[0, ...] / self.sums[0, :, :1]),
         )
         share = xp.where(share > 1 - 1e3 * be.eps, 1.0, share)
         endless, count = be.full((), xp.inf), rows * t[0, ...] / total[0, ...]

@@ -52,7 +52,9 @@ class Totals:
         features = [
             Features(s.formula, s.about, s.sums[0, ...].T, False, s.facts) for s in self.samples
         ]
-        self.estimator = SumsEstimator(options.statistic, sample, state.expression, features)
+        self.estimator = SumsEstimator(
+            options.statistic, sample, state.expression, features, state.places
+        )
         self.sums = [self._held_to_size(p) for p in range(state.n_samples)]
 
     def design(self, units: Array) -> Design:
@@ -81,7 +83,7 @@ class Totals:
     def _held_to_size(self, p: int) -> Array:
         """The sums of sample `p`. A total's are scaled by the units over the number drawn."""
         each = self.samples[p]
-        if not (self.options.fixed_size and self.estimator.extensive):
+        if not self.options.counts:
             return each.sums
         if (drawn := each.drawn) is None:
             warn(
@@ -137,6 +139,8 @@ class Totals:
             "rows",
             self.state.n_omitted,
             self.state.library,
+            options.by,
+            bool(options.statistic.needs),
         )
         check_estimate(be, estimate, layout, run(self.estimator.check, None))
         designs, values = tuple(map(self.design, self.units)), self.values(self.sums)

@@ -1,0 +1,137 @@
+"""Statistics of named columns, and several statistics by name."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._types import Data, Function, Shape
+from ..design._need import Need
+from ..design._sample import Sample
+from ._base import Estimator, Statistic, flat, innermost
+from ._combined import composite_estimator
+from ._expression import WITHIN, Composite, Names, Term
+
+
+@dataclass(frozen=True)
+class On(Composite):
+    of: Statistic
+    need: Need
+
+    keeps_names = linear = passes = True
+
+    @classmethod
+    def made(cls, of: Statistic, columns: Data, per: str | None) -> On:
+        if isinstance(of, On):
+            columns, per, of = columns or of.need.columns, per or of.need.per, of.of
+        if of.needs:
+            raise TypeError(f"{of} already names its columns. Call on() and per() once, and last.")
+        if columns is not None:
+            columns = tuple(tuple(c) if isinstance(c, list) else c for c in columns)
+            if not columns or not all(isinstance(n, str | int) for n in Need("", columns).names):
+                raise TypeError("on() takes the names of columns, such as on('clicks', 'views').")
+            if len(columns) > 1 and innermost(of).by_column and not of.takes_pair:
+                columns = (tuple(Need("", columns).names),)
+        if not isinstance(per, str | None):
+            raise TypeError(f"per() takes the name of a column, not {per!r}.")
+        return cls(of, Need("numbers" if per else of.form, columns, per))
+
+    def __repr__(self) -> str:
+        columns, per = self.need.columns, self.need.per
+        on = (
+            f".on({', '.join(repr(list(c) if isinstance(c, tuple) else c) for c in columns)})"
+            if columns
+            else ""
+        )
+        return f"{self.of}{on}" + f".per({per!r})" * bool(per)
+
+    needs = property(lambda self: (self.need,))
+    user_code = property(lambda self: self.of.user_code)
+    takes_rows = property(lambda self: self.of.takes_rows)
+    takes_labels = property(lambda self: self.of.takes_labels)
+    associates = property(lambda self: self.of.associates)
+    form = "any"
+
+    def view(self, sample: Sample) -> Sample:
+        parts = map(self.need.view, sample.parts)
+        stacks = innermost(self.of).by_column
+        return replace(sample, parts=tuple(part.as_columns() if stacks else part for part in parts))
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        of, status = self.of.resolve(self.view(sample))
+        return replace(self, of=of), status
+
+    def merge(self, other: Data) -> Statistic:
+        return replace(self, of=self.of.merge(other.of))
+
+    def terms(self, sample: Sample) -> list[Term]:
+        return [Term(self.of, self.view(sample))]
+
+    def join(self, *values: Array) -> Array:
+        return values[0]
+
+    def bind(self, sample: Sample) -> Estimator:
+        return composite_estimator(self, sample)
+
+
+@dataclass(frozen=True)
+class Metrics(Composite):
+    """Their values lie side by side along one axis."""
+
+    labels: tuple[str, ...]
+    members: tuple[Statistic, ...]
+
+    keeps_names = linear = passes = True
+    form = "any"
+
+    @classmethod
+    def made(cls, given: Mapping[Hashable, Statistic]) -> Metrics:
+        if not given:
+            raise ValueError('statistic is an empty dict. Name a metric, as in {"mean": "mean"}.')
+        members = tuple(s if s.needs else On(s, Need(s.form)) for s in given.values())
+        return cls(tuple(map(str, given)), members)
+
+    def __repr__(self) -> str:
+        return ", ".join(self.labels)
+
+    inner = property(lambda self: self.members)
+    user_code = property(lambda self: any(s.user_code for s in self.members))
+    takes_rows = property(lambda self: any(s.takes_rows for s in self.members))
+    takes_labels = property(lambda self: any(s.takes_labels for s in self.members))
+
+    @property
+    def needs(self) -> tuple[Need, ...]:  # type: ignore[override]
+        return tuple(dict.fromkeys(need for member in self.members for need in member.needs))
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        members, flags = zip(*(member.resolve(sample) for member in self.members), strict=True)
+        return replace(self, members=members), functools.reduce(operator.or_, flags)
+
+    def merge(self, other: Data) -> Statistic:
+        pairs = zip(self.members, other.members, strict=True)
+        return replace(self, members=tuple(a.merge(b) for a, b in pairs))
+
+    def terms(self, sample: Sample) -> list[Term]:
+        return [Term(member, sample) for member in self.members]
+
+    def joiner(self, be: Backend, lead: int) -> Function:
+        return lambda *values: be.xp.concat([flat(be, x, lead) for x in values], axis=-1)
+
+    def names_from(self, names: Sequence[Names], shapes: Sequence[Shape]) -> Names:
+        found = []
+        for label, own, shape in zip(self.labels, names, shapes, strict=True):
+            parts = own or [str(list(i)) for i in np.ndindex(shape)]
+            found += [f"{label}{WITHIN}{part}" for part in parts] if len(parts) > 1 else [label]
+        return tuple(found)
+
+    def bind(self, sample: Sample) -> Estimator:
+        return composite_estimator(self, sample)
+
+
+Statistic.viewed = On.made
