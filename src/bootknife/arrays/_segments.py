@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from bootknife_backends import HOST, Array, Backend
 
 from ._types import Data
+
+_LONG = 2000
 
 
 def magnitude(be: Backend, x: Array) -> Array:
@@ -71,7 +75,32 @@ class Segments:
 
     def spread(self, y: Array, axis: int = 0) -> Array:
         """Give each item its segment's value. With one segment, broadcasting does that."""
+        if self.count > 1 and self.be == HOST:
+            return np.repeat(y, self.sizes, axis)
         return y if self.count == 1 else self.be.take(y, self.owner(), axis)
+
+    @cached_property
+    def slices(self) -> list[slice] | None:
+        """Where the segments are so long that the host does best to take one at a time."""
+        if self.count == 1 or self.total < _LONG * self.count or self.be != HOST:
+            return None
+        return [slice(*pair) for pair in itertools.pairwise(self.bounds.tolist())]
+
+    def _each(self, fn: Callable[..., Array], axis: int, *arrays: Array) -> Array:
+        cuts = ((slice(None),) * axis + (own,) for own in self.slices or ())
+        return np.concatenate(
+            [fn(*(x[cut] for x in arrays), axis=axis, keepdims=True) for cut in cuts], axis
+        )
+
+    def standardised(self, x: Array, centre: Array, scale: Array) -> Array:
+        """(x − centre)/scale, for (k, n) values and each segment's (k, count) own."""
+        if not self.slices:
+            return (x - self.spread(centre, 1)) / self.spread(scale, 1)
+        out = np.empty(x.shape)
+        for s, own in enumerate(self.slices):
+            np.subtract(x[:, own], centre[:, s, None], out=out[:, own])
+            out[:, own] /= scale[:, s, None]
+        return out
 
     def _folded(self, x: Array, axis: int) -> Array:
         shape = (*x.shape[:axis], self.count, self.longest, *x.shape[axis + 1 :])
@@ -85,6 +114,8 @@ class Segments:
             return xp.sum(x, axis=axis, keepdims=True)
         if self.equal:
             return xp.sum(self._folded(x, axis), axis=axis + 1)
+        if self.slices:
+            return self._each(np.sum, axis, x)
         sums = be.segment_sum(xp.moveaxis(x, axis, 0), self.owner(), self.count)
         return xp.moveaxis(sums, 0, axis)
 
@@ -92,7 +123,7 @@ class Segments:
         """Σx·y, for arrays of one shape."""
         if self.count == 1 and self.be == HOST:
             return self.be.xp.vecdot(x, y, axis=axis, keepdims=True)
-        return self.sum(x * y, axis)
+        return self._each(np.vecdot, axis, x, y) if self.slices else self.sum(x * y, axis)
 
     def mean(self, x: Array, axis: int = 0) -> Array:
         if self.equal:
@@ -164,6 +195,8 @@ class Segments:
             left = xp.permute_dims(self._folded(weights, 1), (1, 0, 2))
             right = xp.permute_dims(self._folded(features, 1), (1, 2, 0))
             return xp.permute_dims(be.matmul(left, right), (1, 0, 2))
+        if self.slices:
+            return np.stack([weights[:, own] @ features[:, own].T for own in self.slices], axis=1)
         columns = [self.sum(weights * features[j, :], 1) for j in range(features.shape[0])]
         return xp.stack(columns, axis=-1)
 
@@ -171,5 +204,10 @@ class Segments:
         """Σ c·f with each segment's own c: (batch, count, k) and (k, n) give (batch, n)."""
         if self.count == 1:
             return self.be.matmul(coefficients[:, 0, :], features)
+        if self.slices:
+            out = np.empty((coefficients.shape[0], self.total))
+            for s, own in enumerate(self.slices):
+                np.matmul(coefficients[:, s], features[:, own], out=out[:, own])
+            return out
         terms = range(features.shape[0])
         return sum(self.spread(coefficients[..., j], 1) * features[j, :] for j in terms)

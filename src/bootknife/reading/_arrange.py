@@ -27,9 +27,17 @@ class Arrangement(NamedTuple):
 
 def _nest(outer: Array, inner: Coded | None) -> tuple[Array, Array, Array]:
     """Codes for the pairs that occur, with each code's outer and inner code."""
-    width = 1 if inner is None else len(inner.levels)
-    codes, pairs = factorize(outer if inner is None else outer * width + inner.codes)
+    if inner is None:
+        return outer, np.arange(outer.max() + 1), np.zeros(outer.max() + 1, np.int64)
+    width = len(inner.levels)
+    codes, pairs = factorize(outer * width + inner.codes)
     return codes, pairs // width, pairs % width
+
+
+def _stable_order(codes: Array) -> Array:
+    if codes.max() < 256:  # NumPy sorts bytes by counting
+        return np.argsort(codes.astype(np.uint8), kind="stable")
+    return HOST.argsort_words(codes)
 
 
 def arrange(n: int, by: Coded | None, strata: Coded | None, clusters: Coded | None) -> Arrangement:
@@ -64,11 +72,13 @@ def arrange(n: int, by: Coded | None, strata: Coded | None, clusters: Coded | No
         )
     if np.all(unit[1:] >= unit[:-1]):
         return found
-    order = HOST.argsort_words(unit)
+    order = _stable_order(unit)
     back = HOST.invert(order)
+    if strata is None and clusters is None:  # each group keeps the caller's order
+        return found._replace(order=order, unit_order=back)
     return found._replace(
         order=order,
-        row_order=back if by is None else back[np.argsort(group, kind="stable")],
+        row_order=back if by is None else back[_stable_order(group)],
         unit_order=back if clusters is None else found.unit_order,
     )
 

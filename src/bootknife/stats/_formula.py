@@ -99,7 +99,7 @@ class JointFormula:
     def features(self, part: Part, columns: Array, about: Centring) -> Array:
         """Each unit's weight, and its sum of each term: (1 + k, units)."""
         be, rows = part.be, part.rows
-        z = (columns - rows.spread(about.centre.T, 1)) / rows.spread(about.scale.T, 1)
+        z = rows.standardised(columns, about.centre.T, about.scale.T)
         if part.weights is not None:  # a group of a chunk may have no weight at all, and no centre
             z = be.xp.where(rows.spread(rows.sum(part.weights)) > 0, z, 0.0)
         products: Iterable[Array] = [z]
