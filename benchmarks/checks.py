@@ -27,6 +27,8 @@ def _built_ins() -> Iterator[tuple[Any, str]]:
     yield from [(s.Quantile([0, 0.3, 1]), "x"), (s.TrimmedMean(0.1), "x")]
     for kind in (s.Covariance, s.Correlation, s.Spearman, s.Difference, s.Ratio, s.RMSE, s.OLS):
         yield kind(), "x y"
+    for kind in (s.CohensD, s.HedgesG, s.CliffsDelta):
+        yield kind(), "x y"
     for kind in (s.Accuracy, s.Precision, s.Recall, s.F1):
         yield kind(), "true guess"
     yield from [(s.RocAuc(), "true p"), (s.AveragePrecision(), "true p")]

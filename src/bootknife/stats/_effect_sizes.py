@@ -1,0 +1,197 @@
+"""Differences between two samples that have no units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..arrays._checks import choice
+from ..design._design import Design
+from ..design._sample import Part, Sample, Source
+from ..design._tree import Tree
+from ..draws._batch import Draws
+from ..draws._schedule import Schedule
+from ..reading._matching import headings, require_same_names
+from ._base import Estimator, Statistic, one_array
+from ._combined import composite_estimator
+from ._composite import halves
+from ._curves import RocAuc
+from ._expression import Composite, Term
+from ._formula import Formula, Moments
+from ._moments import Mean, Variance
+
+
+def _sides(statistic: Statistic, sample: Sample) -> list[Part]:
+    if len(sample.parts) > 2:
+        raise ValueError(
+            f"statistic {statistic} compares two samples, but data has {len(sample.parts)}."
+        )
+    sides = list(sample.parts) if len(sample.parts) == 2 else halves(statistic, sample.parts[0])
+    require_same_names(headings(sides[0]), headings(sides[1]), f"the two samples of {statistic}")
+    if len({tuple(one_array(statistic, side).shape[:1]) for side in sides}) > 1:
+        raise ValueError(f"data: the two samples of {statistic} differ in their number of columns.")
+    return sides
+
+
+@dataclass(frozen=True)
+class Summary(Variance):
+    """Each column's mean, variance with divisor n, and n, along a last axis."""
+
+    scale = None  # type: ignore[assignment]
+
+    def formula(self, sample: Sample) -> tuple[Array, Formula]:
+        (columns, variance), mean = super().formula(sample), Mean().formula(sample)[1]
+
+        def combine(m: Moments) -> Array:
+            found = variance.combine(m)
+            size = sample.be.xp.reshape(m.size, m.size.shape + (1,) * (found.ndim - m.size.ndim))
+            return sample.be.xp.stack([mean.combine(m), found, size + 0 * found], axis=-1)
+
+        return columns, variance._replace(combine=combine)
+
+
+@dataclass(frozen=True)
+class CohensD(Composite):
+    """The mean of the first sample less that of the second, over a standard deviation.
+
+    Parameters
+    ----------
+    standardizer : {"pooled", "differences"}
+        The pooled standard deviation of the two samples, paired or not. For pairs it may instead be
+        that of their differences, which gives d_z.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.independent([2, 4, 6], [1, 3, 5])
+    >>> round(float(bk.jackknife(data, bk.stats.CohensD()).estimate), 9)
+    0.5
+    """
+
+    standardizer: str = "pooled"
+
+    no_effect, keeps_names, takes_pair, inner = 0.0, True, True, (Summary(),)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self,
+            "standardizer",
+            choice("standardizer", self.standardizer, ("pooled", "differences")),
+        )
+
+    def terms(self, sample: Sample) -> list[Term]:
+        a, b = sides = _sides(self, sample)
+        if len(sample.parts) == 2:
+            if self.standardizer == "differences":
+                raise ValueError(f"statistic {self} needs pairs. Pass bk.paired(a, b) as data.")
+            return [Term(Summary(), sample.only(side), p) for p, side in enumerate(sides)]
+        gaps = a.with_arrays([a.be.floats(a.arrays[0]) - a.be.floats(b.arrays[0])], a.sources)
+        return [Term(Summary(), sample.only(side), 0) for side in (a, b, gaps)]
+
+    def shrinkage(self, dof: Array) -> Array:
+        return 1.0
+
+    def join(self, *values: Array) -> Array:
+        (a, b, *gaps), n, m = values, values[0][..., 2], values[1][..., 2]
+        variance = (n * a[..., 1] + m * b[..., 1]) / (n + m - 2)
+        if self.standardizer == "differences":
+            variance = gaps[0][..., 1] * n / (n - 1)
+        gap = gaps[0][..., 0] if gaps else a[..., 0] - b[..., 0]
+        return gap / variance**0.5 * self.shrinkage(n - 1 if gaps else n + m - 2)
+
+    def bind(self, sample: Sample) -> Estimator:
+        return composite_estimator(self, sample)
+
+
+@dataclass(frozen=True)
+class HedgesG(CohensD):
+    """`CohensD` without its bias for normal data (Hedges, 1981).
+
+    n pairs have n − 1 degrees of freedom.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.independent([2, 4, 6], [1, 3, 5])
+    >>> round(float(bk.jackknife(data, bk.stats.HedgesG()).estimate), 3)
+    0.399
+    """
+
+    def shrinkage(self, dof: Array) -> Array:
+        """Γ(ν/2)/(√(ν/2)·Γ((ν − 1)/2)), by a series taken three steps up, which is good to 1e-7."""
+        x, y = (dof - 1) / 2, dof / 2 + 2.25
+        ratio = y**0.5 * (1 + 1 / (64 * y * y) - 19 / (8192 * y**4))
+        return ratio * math.prod((x + i) / (x + i + 0.5) for i in range(3)) / (dof / 2) ** 0.5
+
+
+class _CliffEstimator(Estimator):
+    """Twice the AUC of the pooled rows, less 1."""
+
+    has_gradient = True
+
+    def __init__(self, statistic: Statistic, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        be, xp, self.sides = self.be, self.be.xp, _sides(statistic, sample)
+        columns = [one_array(statistic, side) for side in self.sides]
+        if columns[0].shape[0] > 1:
+            raise ValueError(
+                f"statistic {statistic} takes one column of each sample. Use on() for each."
+            )
+        order = np.argsort(np.concatenate([s.rows.host_owner for s in self.sides]), kind="stable")
+        self.order, self.first = be.asarray(order, be.index), self.sides[0].rows.total
+        sizes = self.sides[0].rows.sizes + self.sides[1].rows.sizes
+        self.design = Design.of(be, sizes, [1] * len(sizes))
+        arrays = (
+            be.floats(self.order < self.first),
+            be.take(xp.concat(columns, axis=1)[0, :], self.order),
+        )
+        pooled = Part(self.design, self.design.groups, arrays, (Source(),) * 2, (Tree(),) * 2)
+        self.auc, self.schedule = RocAuc().bind(Sample((pooled,))), Schedule(32)
+
+    def _pooled(self, draws: Sequence[Draws]) -> list[Draws]:
+        pairs = zip(self.sides, (draws[0], draws[-1]), strict=True)
+        weights = [
+            self.be.floats(side.with_plain_weights().row_weights(d.weights)) for side, d in pairs
+        ]
+        return [
+            Draws(
+                self.design, weights=self.be.take(self.be.xp.concat(weights, axis=1), self.order, 1)
+            )
+        ]
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        return 2 * self.auc.values(self._pooled(draws)) - 1
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        slopes = 2 * self.be.take(
+            self.auc.gradient(self._pooled(draws))[0], self.be.invert(self.order), 1
+        )
+        pairs = zip(
+            self.sides, (slopes[:, : self.first, :], slopes[:, self.first :, :]), strict=True
+        )
+        found = [side.with_plain_weights().unit_sums(u, 1) for side, u in pairs]
+        return found if len(draws) == 2 else [found[0] + found[1]]
+
+
+@dataclass(frozen=True)
+class CliffsDelta(Statistic):
+    """P(a > b) − P(a < b), over all values a of the first sample and b of the second.
+
+    Paired samples have the same value, but their pairs are drawn together.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> float(bk.jackknife(bk.independent([2, 4], [1, 3]), bk.stats.CliffsDelta()).estimate)
+    0.5
+    """
+
+    no_effect, takes_pair, scale = 0.0, True, "fisher"
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _CliffEstimator(self, sample)
