@@ -3,6 +3,7 @@
 from . import compat, extend, intervals, stats
 from .api._bootstrap import bootstrap
 from .api._bootstrap_test import bootstrap_test
+from .api._compare import compare
 from .api._draw import draw_indices, draw_weights
 from .api._jackknife import expansion, jackknife
 from .api._permutation_test import permutation_test
@@ -43,7 +44,8 @@ __all__ = [
     "JackknifeAfterBootstrap", "JackknifeResult", "LocallyBalanced", "MovingBlock", "Ordinary",
     "Parametric", "Poisson", "ResampleError", "Residual", "Rotated", "Sampler", "Smoothed",
     "Stationary", "Statistic", "Status", "Subsample", "TestResult", "Wild", "batched",
-    "block_length", "bootstrap", "bootstrap_test", "compat", "draw_indices", "draw_weights",
+    "block_length", "bootstrap", "bootstrap_test", "compare", "compat", "draw_indices",
+    "draw_weights",
     "expansion", "extend", "formula", "from_means", "from_record", "independent", "intervals",
     "jackknife", "labels", "paired", "permutation_test", "stats", "tallied", "weighted",
 ]  # fmt: skip

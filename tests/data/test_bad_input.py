@@ -75,7 +75,7 @@ BAD = [
     ({"executor": 4}, "executor must be"),
     ({"rng": -1}, "rng=-1 is negative"),
     ({"rng": "seed"}, "rng='seed' cannot seed"),
-    ({"nan_policy": "propagate"}, "nan_policy='propagate' is unknown"),
+    ({"nan_policy": "propagate"}, "hands gaps to a function of your own"),
 ]
 
 

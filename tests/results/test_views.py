@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 from dataclasses import replace
 from pathlib import Path
@@ -79,6 +80,7 @@ def test_objects_stored_in_format_1_open_whole_and_draw_the_same_resamples():
         if isinstance(old, bk.BootstrapResult):
             assert old.default_method != "auto" and np.isfinite(old.interval("auto")).all()
             fresh[i] = replace(fresh[i], default_method=old.default_method)
+    fresh = [dataclasses.replace(x, layout=dataclasses.replace(x.layout, by=None)) for x in fresh]
     assert list(map(repr, stored)) == list(map(repr, fresh))
     close(stored[0].improved_bias(), fresh[0].improved_bias())
 

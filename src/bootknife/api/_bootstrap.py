@@ -52,7 +52,7 @@ def bootstrap(
     statistic
         One from `bootknife.stats`; a name such as "mean"; the value of `from_means`, `weighted`
         or `batched`; or any function of one resample. ``np.mean``, ``np.median``, ``np.std``,
-        ``np.var`` and ``np.sum`` select the built-in.
+        ``np.var`` and ``np.sum`` select the built-in. A dict of these gives named metrics.
     sampler : Sampler, optional
         The default is ``Bootknife()``; ``Rotated()`` if a stratum has 2,500 units or more; or
         ``Poisson()`` for Dask data.
@@ -68,8 +68,9 @@ def bootstrap(
         drawn once for them all. For independent samples, a tuple with one entry each.
     weights
         Sampling weights, given in the same ways. Resample weights multiply them.
-    nan_policy : {"raise", "omit"}
-        "omit" drops each row with a null, NaN, infinite or masked value, label or weight.
+    nan_policy : {"raise", "omit", "propagate"}
+        "omit" drops each row with a null, NaN, infinite or masked value, label or weight, for the
+        metrics that read it. "propagate" hands the values' gaps to a function of your own.
     batch : int, optional
         Resamples at a time. By default, as many as fit in a small fixed amount of memory.
     workers : int, optional

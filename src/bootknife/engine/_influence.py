@@ -29,7 +29,14 @@ _JACKKNIFE_UNITS = 1000
 
 
 @pytree(
-    "acceleration", "degrees_of_freedom", "widening", "values", "shares", "unsteadiness", "error"
+    "acceleration",
+    "degrees_of_freedom",
+    "widening",
+    "values",
+    "shares",
+    "unsteadiness",
+    "error",
+    "idle",
 )
 @dataclass(frozen=True, eq=False)
 class Influence:
@@ -51,7 +58,8 @@ class Influence:
         What the excess kurtosis of u adds to 1/degrees_of_freedom.
     error : array of shape (groups, K), optional
         The jackknife's or the delta method's standard error, where `values` are known.
-
+    idle : array of shape (groups, K), optional
+        For a comparison of groups: where one of them shows no variance.
     Examples
     --------
     >>> import bootknife as bk
@@ -66,6 +74,7 @@ class Influence:
     shares: list[Array] | None = None
     unsteadiness: Array | None = None
     error: Array | None = None
+    idle: Array | None = None
 
     def by_component(self, change: Function) -> Influence:
         """Its (groups, K) arrays alone, each after `change`."""
@@ -232,10 +241,10 @@ def power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] | 
     else:
         blocks = [_grouped(estimator, p, limit) for p in range(len(designs))]
         return _from_blocks(designs, blocks), None
-    return _from_values(designs, values), values
+    return sums_of_powers(designs, values), values
 
 
-def _from_values(designs: Sequence[Design], values: Sequence[Array]) -> PowerSums:
+def sums_of_powers(designs: Sequence[Design], values: Sequence[Array]) -> PowerSums:
     be, pairs = designs[0].be, list(zip(designs, values, strict=True))
     size = magnitude(be, sum(d.groups.norm(be.stop_gradient(u)) for d, u in pairs))
     squares, cubes, fourths = [], 0, []

@@ -14,6 +14,18 @@ from ..arrays._checks import listed, warn
 from ..arrays._types import Data, PerRow
 from ..reading._index import is_pandas
 
+_COLUMNS = (
+    "term",
+    "metric",
+    "estimate",
+    "standard_error",
+    "bias",
+    "low",
+    "high",
+    "pvalue",
+    "statistic",
+)
+
 
 def report(be: Backend, notes: Mapping[str, Array], layout: Layout | None = None) -> list[str]:
     """Give the warnings that apply, and name their components. A trace cannot: it has no values."""
@@ -39,6 +51,8 @@ class Layout:
     library: str | None
     by: tuple[str, ...] | None = None  # the columns that the groups come from
     metrics: bool = False  # its components are named metrics, each in its own units
+    compared: bool = False  # its values are comparisons, which have a value of no effect
+    own_columns: bool = False  # its frames need not have the columns that 0.1 gave
 
     def shaped(self, be: Backend, x: Array) -> Array:
         """From (..., groups, K)."""
@@ -78,14 +92,25 @@ class Layout:
             f"{name} has the labels {list(given)}. Give it {list(self.names or self.groups or ())}."
         )
 
-    def labels(self) -> dict[str, list[Data]]:
-        """A column for the group and one for the term, where there are several, in row order."""
-        terms = list(self.names or (str(list(i)) for i in np.ndindex(self.shape)))
+    def terms(self) -> list[str]:
+        return list(self.names or (str(list(i)) for i in np.ndindex(self.shape)))
+
+    def labels(self, named: bool = True) -> dict[str, list[Data]]:
+        """Columns for the group and the term, where there are several, in row order."""
+        terms = self.terms()
         found: dict[str, list[Data]] = {}
         if self.groups is not None:
-            found["group"] = [group for group in self.groups for _ in terms]
+            columns, titles = [self.groups], ["group"]
+            if isinstance(self.groups[0], tuple):
+                columns = list(zip(*self.groups, strict=False))
+                titles = [f"group_{i + 1}" for i in range(len(columns))]
+            if named and self.by and len(self.by) == len(titles):
+                titles = [f"{name}_" if name in _COLUMNS else name for name in self.by]
+            found = {
+                t: [x for x in own for _ in terms] for t, own in zip(titles, columns, strict=True)
+            }
         if self.shape or self.names:
-            found["term"] = terms * len(self.groups or "1")
+            found["metric" if self.metrics else "term"] = terms * len(self.groups or "1")
         return found
 
     def row_names(self) -> list[str]:

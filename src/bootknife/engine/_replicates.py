@@ -25,10 +25,13 @@ from ..stats._facts import RANGES
 from ._distribution import Distribution, grain_of
 from ._influence import Influence, influence_of, weighted_by
 from ._model_centre import model_centre
+from ._passed_influence import Root, passed_influence
 from ._recipe import Recipe, resampled_values
 from ._spans import run_resamples
+from ._steps import Linear, Step
 
 T = TypeVar("T")
+_MOST_CELLS = 2000
 CHANGED = (
     "statistic has changed since the call: it no longer gives the estimate on the data. Something "
     "that it reads has been modified. Run it again, or ask for an interval that needs only the "
@@ -38,7 +41,7 @@ CHANGED = (
 
 @pytree(
     *("estimate", "values", "status", "key", "recipe"),
-    *("probabilities", "model_bias", "null", "known_influence", "known_anatomy"),
+    *("probabilities", "model_bias", "null", "known_influence", "known_anatomy", "source"),
 )
 @dataclass(frozen=True, eq=False)
 class Replicates:
@@ -74,6 +77,10 @@ class Replicates:
     known_influence: Influence | None = None
     find_influence: Callable[[], Influence] | None = None
     known_anatomy: Anatomy | None = None
+    linked: bool = False  # its groups may have clusters in common
+    # Where they are a function of other replicates:
+    source: Replicates | None = None
+    step: Step | None = None
 
     @property
     def be(self) -> Backend:
@@ -93,6 +100,8 @@ class Replicates:
     @cached_property
     def centre(self) -> Array:
         """The statistic's true value in the population that the resamples come from."""
+        if self.source and self.step and self.law.fits_model:
+            return self.step.apply(self.be, self.source.centre[None, ...])[0, ...]
         if self.model_bias is None:
             return self.estimate
         return model_centre(self.distribution, self.estimate, self.model_bias)
@@ -113,7 +122,61 @@ class Replicates:
     def _influence(self) -> Influence:
         if self.find_influence is not None:
             return self.find_influence()
+        if self.source is not None:
+            return passed_influence(self.root(), self.linear(), self.distribution)
         return self.known_influence or influence_of(self.data("BCa"), tuple(self.estimate.shape))
+
+    def transformed(self, step: Step) -> Replicates:
+        estimate, values, status, null = self.be.run(_transformed, self, step=step)
+        arrays = estimate, values, status, self.key
+        return Replicates(
+            self.sampler,
+            self.designs,
+            *arrays,
+            probabilities=self.probabilities,
+            null=null,
+            source=self,
+            step=step,
+        )
+
+    @property
+    def drawn(self) -> Replicates:
+        """Those from which all steps began."""
+        return self.source.drawn if self.source else self
+
+    def root(self) -> Root:
+        own = self.drawn
+        shared = (
+            tuple(part.shared for part in own.recipe.sample.parts)
+            if own.recipe
+            else (None,) * len(own.designs)
+        )
+        kinked = bool(own.anatomy and own.anatomy.kinked)
+        return Root(
+            own.thrifty_influence(),
+            own.distribution,
+            own.designs,
+            None if own.linked else shared,
+            own.sampler,
+            kinked,
+        )
+
+    def linear(self) -> Linear | None:
+        """In the cells of `drawn`. None if that would take too many derivatives."""
+        source, step, be = self.source, self.step, self.be
+        assert source and step
+        if type(step).linear is Step.linear and math.prod(source.estimate.shape) > _MOST_CELLS:
+            return None
+        own = step.linear(be, source.estimate, source.distribution.std)
+        if source.source is None:
+            return own
+        inner = source.linear()
+        return inner and own.after(be, inner, math.prod(self.drawn.estimate.shape))
+
+    def no_effect(self) -> Array | None:
+        """The statistic's value of no effect, where it has one: (groups, K)."""
+        null = self.null if self.recipe is None else self.recipe.estimator.null()
+        return None if null is None else self.be.xp.reshape(null, self.estimate.shape)
 
     def thrifty_influence(self) -> Influence:
         """As `influence`, from fewer evaluations if the statistic has no derivative."""
@@ -145,7 +208,7 @@ class Replicates:
 
     @cached_property
     def _grain(self) -> Array:
-        return 0.0 if self.recipe is None else grain_of(self.recipe.sample)
+        return 0.0 if (recipe := self.drawn.recipe) is None else grain_of(recipe.sample)
 
     @cached_property
     def fitted(self) -> dict[Hashable, object]:
@@ -171,6 +234,11 @@ class Replicates:
 
     def data(self, method: str) -> Recipe:
         """The recipe, for a method that evaluates the statistic again."""
+        if self.source is not None:
+            raise ValueError(
+                f"{method} evaluates the statistic again, which a result from map, contrast or "
+                "pairwise cannot. Use the default interval, or bootstrap a Difference or a Ratio."
+            )
         if self.recipe is None:
             raise ValueError(
                 f"{method} needs the data again, which a result from Dask or an Accumulator does "
@@ -232,10 +300,13 @@ class Replicates:
                 estimate=cut(self.estimate),
                 values=cut(self.values),
                 recipe=None,
+                source=None,
                 find_influence=lambda: self.influence().by_component(cut),
                 model_bias=None if self.model_bias is None else cut(self.model_bias),
             )
-            vars(part).update(_grain=self._grain, law=self.law, _block_of=(self, cut))
+            vars(part).update(
+                centre=cut(self.centre), _grain=self._grain, law=self.law, _block_of=(self, cut)
+            )
             found = fn(part, *map(cut, arrays))
             vars(part).clear()  # it and its bounds refer to each other, and would outlive the block
             return found
@@ -254,6 +325,8 @@ class Replicates:
         return {name: xp.reshape(x, (*x.shape[:-2], groups, size)) for name, x in joined.items()}
 
     def extended(self, n_resamples: int, executor: Executor) -> Replicates:
+        if self.source and self.step:
+            return self.source.extended(n_resamples, executor).transformed(self.step)
         old = self.data("extend()")
         if not self.law.extends:
             raise ValueError(
@@ -267,6 +340,15 @@ class Replicates:
         more = replicates_of(recipe, self.estimate, values, self.status * 0)
         values = self.be.xp.concat([self.values, more.values])
         return replace(self, values=values, status=more.status | self.status, recipe=recipe)
+
+
+def _transformed(source: Replicates, *, step: Step) -> tuple[Array, ...]:
+    be, status = source.be, source.status & ~int(Status.NONFINITE_REPLICATES)
+    estimate, values = (
+        step.apply(be, source.estimate[None, ...])[0, ...],
+        step.apply(be, source.values),
+    )
+    return *flagged(be, estimate, values, status), step.null(be, source.no_effect())
 
 
 def _rescaled(recipe: Recipe, estimate: Array, values: Array) -> Array:

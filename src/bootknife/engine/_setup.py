@@ -23,6 +23,7 @@ from ..reading._read import (
 from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
 from ..stats._base import Statistic, basics, has_own_estimator, innermost
+from ..stats._metrics import Metrics
 from ..stats._pinned import arrays_read
 from ..stats._resolve import StatisticLike, as_statistic
 from ._estimate import Estimate, check_estimate
@@ -168,13 +169,22 @@ def set_up(
     frames = permuted or ("rebuilt" if law.kind == "data" else "frame")
     reading = ReadOptions(
         frames if statistic.form == "frame" else statistic.form,
-        "propagate" if propagate else choice("nan_policy", nan_policy, NAN_POLICIES),
+        "propagate"
+        if propagate
+        else choice("nan_policy", nan_policy, (*NAN_POLICIES, "propagate")),
         ids="chunks" in law.honours,
         varies=permuted is None,
         rows=statistic.takes_rows and law.kind != "data",
         together=together,
         needs=statistic.needs,
     )
+    if not propagate and reading.nan_policy == "propagate":
+        if any(s.form == "numbers" for s in basics(statistic)):
+            raise ValueError(
+                f'nan_policy="propagate" hands gaps to a function of your own, but {statistic} '
+                'cannot take them. Use "omit".'
+            )
+        reading = replace(reading, nan_policy="own")
     given = with_units(given, statistic.needs)
     if statistic.needs and law.kind == "data":
         raise ValueError(
@@ -209,7 +219,8 @@ def set_up(
         checked.n_omitted,
         checked.library,
         column_names(given.get("by")),
-        bool(statistic.needs),
+        metrics=isinstance(statistic, Metrics),
+        own_columns=bool(statistic.needs),
     )
     if not propagate:
         mixes = be.run(_try_user_code, recipe) if statistic.user_code else None

@@ -37,7 +37,7 @@ def is_biased(found: Distribution, estimate: Array) -> Array:
 def _at_zero_or_one(replicates: Replicates) -> str:
     if replicates.recipe and replicates.recipe.statistic.user_code:  # which need not be run again
         return _EDGE_OR_EVENTS
-    anatomy = replicates.anatomy
+    anatomy = replicates.drawn.anatomy
     if anatomy is None or (statistic := anatomy.expression.statistic).user_code:
         return _EDGE_OR_EVENTS
     if statistic.scale == "fisher":

@@ -15,6 +15,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import is_foreign
 from ..arrays._types import Function
 from ..engine._replicates import Replicates
+from ..engine._steps import Compared, Mapped, Picked
 from ..stats._base import Statistic, flat
 from ..stats._composite import Derived, Difference, Ratio
 from ..stats._curves import RocAuc
@@ -53,6 +54,8 @@ def _traits(be: Backend, statistic: Statistic | None, like: Array) -> dict[str, 
 def knowledge_of(replicates: Replicates) -> Knowledge:
     def whole(replicates: Replicates) -> Knowledge:
         be, anatomy, estimate = replicates.be, replicates.anatomy, replicates.estimate
+        if replicates.source is not None:
+            return _after_step(replicates)
         if anatomy is None:
             return unknown(be, estimate)
         leaves = zip(anatomy.facts, anatomy.values or [estimate], anatomy.samples, strict=True)
@@ -97,6 +100,55 @@ def _node(be: Backend, node: Expression, leaves: Iterator[Knowledge]) -> Knowled
             )[0, ...],
         )
     return found._replace(traits=_traits(be, statistic, found.low))
+
+
+def _picked(be: Backend, known: Knowledge, step: Picked, sample: int | None = None) -> Knowledge:
+    def pick(x: Array) -> Array:
+        return step.apply(be, x)
+
+    curves = {
+        name: Curve(
+            step.of_bounds(be, c.at, known.low.shape),
+            pick(c.applies),
+            pick(be.xp.broadcast_to(c.floor, (2, *known.low.shape))),
+        )
+        for name, c in known.curves.items()
+    }
+    traits = {name: pick(where) for name, where in known.traits.items()}
+    return Knowledge(
+        pick(known.low), pick(known.high), curves, pick(flat(be, known.value, 1)), sample, traits
+    )
+
+
+def _after_step(replicates: Replicates) -> Knowledge:
+    be, source, step = replicates.be, replicates.source, replicates.step
+    assert source and step
+    known, size = knowledge_of(source), math.prod(source.estimate.shape)
+    if isinstance(step, Picked):
+        return _picked(be, known, step)
+    if isinstance(step, Compared):
+        linear = replicates.linear() if known.curves else None
+        apart = linear is not None and replicates.root().independent(linear.cells)
+        a, b = _picked(be, known, step.first, 0), _picked(be, known, step.second, int(apart))
+        found = comparison(be, step.kind != "difference", a, b)
+        if step.kind == "lift":
+            curves = {k: c._replace(at=lambda p, c=c: c.at(p) - 1) for k, c in found.curves.items()}  # type: ignore[misc]
+            found = Knowledge(found.low - 1, found.high - 1, curves, found.value - 1)
+        opaque = "opaque" in known.traits
+        return found._replace(
+            traits={"opaque": a.traits["opaque"] | b.traits["opaque"]} if opaque else {}
+        )
+    nothing = unknown(be, replicates.estimate)
+    if not isinstance(step, Mapped):
+        return nothing._replace(traits={})
+
+    def fn(x: Array) -> Array:
+        return be.xp.reshape(step.apply(be, be.xp.reshape(x, (-1, 1, size))), (*x.shape[:2], -1))
+
+    row = through(be, fn, _picked(be, known, Picked((1, size), tuple(range(size)))))
+    if row is None:
+        return nothing
+    return _picked(be, row, Picked(step.shape, tuple(range(size))))._replace(traits=nothing.traits)
 
 
 def _side_by_side(be: Backend, each: list[Knowledge]) -> Knowledge:

@@ -8,6 +8,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import choice, is_foreign
 from ..arrays._types import Data, Function, Record
 from ..engine._replicates import Replicates
+from ..engine._steps import Picked
 from ..samplers._attributes import Attributes, ListedLaw
 from ..samplers._law import Law
 from ..stats._pinned import with_functions
@@ -80,8 +81,31 @@ def _as_of_now(option: str, value: Data) -> Data:
     return value
 
 
+def _picked(source: Replicates, step: Picked, bounds: Bounds) -> Bounds:
+    """Some components' bounds by a method that needs the data, which only their source has."""
+    be, shape, (noise, warnings) = (
+        source.be,
+        tuple(source.estimate.shape),
+        (bounds.noise, bounds.warnings),
+    )
+
+    def pick(x: Array) -> Array:
+        return step.apply(be, be.xp.broadcast_to(x, (*x.shape[:-2], *shape)))
+
+    return Bounds(
+        step.of_bounds(be, bounds.at, shape),
+        noise and (lambda p: pick(noise(p))),
+        warnings and (lambda p: {text: pick(x) for text, x in warnings(p).items()}),
+        bounds.random,
+        None if bounds.floor is None else pick(bounds.floor),
+    )
+
+
 def fitted(replicates: Replicates, method: IntervalMethod) -> Bounds:
     """The last bounds of each of our methods are kept. The user's may change between calls."""
+    source, step = replicates.source, replicates.step
+    if source and isinstance(step, Picked) and not (method.local or is_foreign(method)):
+        return _picked(source, step, fitted(source, method))
     if is_foreign(method):
         return method.fit(replicates)
     last: Data = replicates.fitted.get(method.name)
@@ -135,12 +159,14 @@ def level_array(be: Backend, levels: tuple[float, ...]) -> Array:
 
 
 def endpoints(
-    replicates: Replicates, *, method: IntervalMethod, levels: tuple[float, ...]
+    replicates: Replicates, tail: Array = None, *, method: IntervalMethod, levels: tuple[float, ...]
 ) -> tuple[Array, dict[str, Array]]:
-    """The (L, groups, K) bounds, and their warnings."""
+    """The (L, groups, K) bounds, and their warnings. `tail` scales the chance beyond each."""
 
     def both(replicates: Replicates, method: IntervalMethod) -> dict[str, Array]:
         bounds, p = fitted(replicates, method), level_array(replicates.be, levels)
+        if tail is not None:
+            p = replicates.be.xp.where(p < 0.5, p * tail, 1 - (1 - p) * tail)
         found, shape = bounds.at(p), (len(levels), *replicates.estimate.shape)
         if tuple(getattr(found, "shape", ())) != shape:
             raise ValueError(f"method {method.name} must give bounds of shape {shape} here.")

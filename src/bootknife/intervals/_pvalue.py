@@ -22,9 +22,8 @@ _BEYOND_THE_DATA = (
 
 def null_value(replicates: Replicates) -> Array:
     """The statistic's value of no effect, or 0 where it has none: (groups, K)."""
-    null = replicates.null if replicates.recipe is None else replicates.recipe.estimator.null()
-    shape = tuple(replicates.estimate.shape)
-    return replicates.be.full(shape, 0.0) if null is None else replicates.be.xp.reshape(null, shape)
+    null = replicates.no_effect()
+    return replicates.be.full(tuple(replicates.estimate.shape), 0.0) if null is None else null
 
 
 def pvalue(

@@ -46,7 +46,8 @@ class _Idle(NamedTuple):
     def of(cls, replicates: Replicates) -> "_Idle":
         xp, anatomy = replicates.be.xp, replicates.anatomy
         flags = xp.zeros_like(replicates.estimate) > 0
-        shares = replicates.thrifty_influence().shares
+        shares, known = (own := replicates.thrifty_influence()).shares, own.idle
+        flags = flags if known is None else known
         if shares and len(shares) > 1 and not (anatomy and anatomy.kinked):
             for design, share in zip(replicates.designs, shares, strict=True):
                 flags = flags | (design.nesting.sum(share) < replicates.be.eps**1.5)

@@ -115,7 +115,11 @@ class Cosine(IntervalMethod):
 
     def fit(self, replicates: Replicates) -> Bounds:
         be, xp, designs = replicates.be, replicates.be.xp, replicates.designs
-        estimator, std = replicates.data('method="cosine"').estimator, replicates.distribution.std
+        std = replicates.distribution.std
+        if replicates.source is not None:
+            dof = be.full(tuple(std.shape), float(min(_terms(d).min() for d in designs)))
+            return _student(replicates, std, dof, be.asarray(True))
+        estimator = replicates.data('method="cosine"').estimator
         sizes = [be.asarray(design.strata.sizes, be.float)[:, None] for design in designs]
         error, shares = xp.zeros_like(std), sizes
         if estimator.has_gradient:

@@ -110,6 +110,7 @@ def gather(
     n = _length(leaves[0]) if leaves else 0
     found = {key: finder.columns(key, value, n) for key, value in given.items()}
     columns, gaps, notes = read(be, data, leaves, name, how.form, finder.used | how.hidden)
+    gaps = [] if how.nan_policy == "own" else gaps  # those of labels and weights still count
     weights = [read_column(be, x, "weights", "numbers") for x in found.get("weights", ())]
     for column in weights:
         if column.values.shape != (n,):

@@ -65,7 +65,7 @@ def _complete_rows(
     drop, status = None, 0
     for name, missing in gaps if policy != "propagate" else ():
         owner = HOST if isinstance(missing, np.ndarray) else be
-        if policy == "raise":
+        if policy != "omit":
             status = status | require(
                 owner,
                 ~missing,

@@ -18,6 +18,7 @@ from ..engine._layout import Layout, report
 from ..engine._replicates import CHANGED, Replicates
 from ..intervals._base import IntervalMethod
 from ..intervals._bias import improved_bias, iterated_bias
+from ..intervals._family import ADJUSTMENTS, adjusted, tail_share
 from ..intervals._jackknife_after import jackknife_after
 from ..intervals._methods import checked_method, chosen, endpoints
 from ..intervals._moments import bias, covariance, standard_error
@@ -27,7 +28,8 @@ from ..intervals._pvalue import pvalue
 from ..samplers._attributes import ListedLaw
 from ..samplers._base import Sampler
 from . import _plots
-from ._base import Result
+from ._comparing import Comparing
+from ._comparison_plots import band, estimation, forest, raw_samples
 from ._interval import Interval, as_interval
 from ._jackknife_after import JackknifeAfterBootstrap
 from ._summary import block_lengths, heading, nonfinite_warnings
@@ -39,7 +41,11 @@ Method = str | IntervalMethod | None
 def _with_changes(
     replicates: Replicates, *arrays: Array, method_: Function, **options: object
 ) -> tuple[Array, list[Array]]:
-    return method_(replicates, *arrays, **options), replicates.changes
+    return method_(replicates, *arrays, **options), replicates.drawn.changes
+
+
+def _adjusted(state: tuple[Replicates, Array], **options: str) -> Array:
+    return adjusted(state[0], state[1], **options)
 
 
 def finished(replicates: Replicates, layout: Layout, estimate: Estimate) -> BootstrapResult:
@@ -52,7 +58,7 @@ def finished(replicates: Replicates, layout: Layout, estimate: Estimate) -> Boot
 
 @pytree("resampled")
 @dataclass(frozen=True, eq=False, repr=False)
-class BootstrapResult(Result):
+class BootstrapResult(Comparing):
     """Replicates of a statistic, and the estimates and intervals that follow from them.
 
     Every value is an array of the data's library, shaped as the statistic, after a first axis for
@@ -104,12 +110,12 @@ class BootstrapResult(Result):
 
     def _run(self, fn: Function, state: object, *arrays: Array, **options: object) -> Array:
         """Compiled code cannot raise on finding that the user's function has changed, so we do."""
-        be, recipe = self.be, self.resampled.recipe
+        be, recipe = self.be, self.resampled.drawn.recipe
         if isinstance(how := options.get("method"), IntervalMethod) and (twin := self._twin(how)):
             return HOST.run(fn, twin, *fetched(be, arrays), **options)
         if is_foreign(options.get("method", self)):  # it may not be traceable
             return be.eager().run(fn, state, *arrays, **options)
-        if not (be.compiles and recipe and recipe.statistic.user_code):
+        if not (be.compiles and recipe and recipe.statistic.user_code and state is self.resampled):
             return super()._run(fn, state, *arrays, **options)
         found, changes = super()._run(_with_changes, state, *arrays, method_=fn, **options)
         if any(be.concrete(changed) and be.xp.any(changed) for changed in changes):
@@ -193,11 +199,26 @@ class BootstrapResult(Result):
         given = self.default_method if method is None else method
         return checked_method(given, options, self.resampled)
 
+    def _tail(self, level: float, side: str) -> Array:
+        """The share of the error that each value may have, in a family of them all."""
+        if tail_levels(level, side) and level <= 0.5:
+            raise ValueError(
+                f"confidence_level={level} is too low for simultaneous intervals. Use one above "
+                "0.5."
+            )
+        return self._run(tail_share, self.resampled, error=1 - level, alternative=side.lower())
+
     def _bounds(
-        self, method: IntervalMethod, level: float, side: str
+        self, method: IntervalMethod, level: float, side: str, simultaneous: bool = False
     ) -> tuple[Interval, list[str]]:
         levels = tail_levels(level, side)
-        found, notes = self._run(endpoints, self.resampled, method=method, levels=levels)
+        if simultaneous and self._core().ndim > 2:
+            raise TypeError(
+                "This result is batched by vmap. Ask for simultaneous intervals inside the "
+                "function that is mapped."
+            )
+        tail = self._tail(level, side) if simultaneous else None
+        found, notes = self._run(endpoints, self.resampled, tail, method=method, levels=levels)
         each = [self._shaped(found[..., i, :, :]) for i in range(len(levels))]
         return as_interval(self.be, each, side), report(self.be, notes, self.layout)
 
@@ -207,6 +228,7 @@ class BootstrapResult(Result):
         *,
         confidence_level: float = 0.95,
         alternative: str = "two-sided",
+        simultaneous: bool = False,
         **options: Data,
     ) -> Interval:
         """A confidence interval.
@@ -221,10 +243,14 @@ class BootstrapResult(Result):
         confidence_level : float
         alternative : {"two-sided", "less", "greater"}
             "less" gives an upper bound, and "greater" a lower one.
+        simultaneous : bool
+            Whether the level is to hold for all groups and components at once.
         **options
             Those of the method's class in `bootknife.intervals`.
         """
-        return self._bounds(self._method(method, options), confidence_level, alternative)[0]
+        return self._bounds(
+            self._method(method, options), confidence_level, alternative, simultaneous
+        )[0]
 
     def pvalue(
         self,
@@ -232,6 +258,7 @@ class BootstrapResult(Result):
         method: Method = None,
         *,
         alternative: str = "two-sided",
+        adjust: str | None = None,
         **options: Data,
     ) -> Array:
         """One minus the highest confidence level at which `interval` excludes `null`.
@@ -239,13 +266,27 @@ class BootstrapResult(Result):
         The default `null` is no effect: 1 for a `Ratio`, 0.5 for `RocAuc`, ``fn`` of those after
         ``then(fn)``, and otherwise 0. A method that ends at the extreme replicates has no tail
         below 1/(B + 1), and warns there.
+
+        `adjust` allows for testing all groups and components. "max-t" holds the chance of any false
+        discovery, and uses their dependence. "holm" does so without it, and "fdr" holds their rate.
         """
+        return self._pvalues(self._method(method, options), null, alternative, adjust)[0][-1]
+
+    def _pvalues(
+        self, how: IntervalMethod, null: Data, alternative: str, adjust: str | None
+    ) -> tuple[list[Array], list[str]]:
         side = choice("alternative", alternative, ALTERNATIVES)
         null = None if null is None else self.layout.folded(self.be, "null", null)
-        how = self._method(method, options)
         found, notes = self._run(pvalue, self.resampled, null, method=how, alternative=side)
-        report(self.be, notes, self.layout)
-        return self._shaped(found)
+        each = [found]
+        if adjust is not None:
+            options = {"adjust": choice("adjust", adjust, ADJUSTMENTS), "alternative": side}
+            each.append(
+                self._run(
+                    _adjusted, (self.resampled, self.be.asarray(found, self.be.float)), **options
+                )
+            )
+        return list(map(self._shaped, each)), report(self.be, notes, self.layout)
 
     def prediction_interval(
         self,
@@ -323,24 +364,29 @@ class BootstrapResult(Result):
         more = self.resampled.extended(whole_number("n_resamples", n_resamples), executor)
         return replace(self, resampled=more)._warned()
 
-    def _label(self, method: IntervalMethod, confidence_level: float) -> str:
+    def _label(self, method: IntervalMethod, confidence_level: float, simultaneous: bool) -> str:
         each = self._run(chosen, self.resampled, method=method)
         names = sorted(name for name, served in each.items() if fetched(self.be, served).any())
-        return f"{100 * confidence_level:g}% {' and '.join(names)} interval" + "s" * (
-            len(names) > 1
-        )
+        level = f"{100 * confidence_level:g}%" + " simultaneous" * simultaneous
+        return f"{level} {' and '.join(names)} interval" + "s" * (len(names) > 1 or simultaneous)
 
     def _table(
         self,
         method: Method = None,
         confidence_level: float = 0.95,
         alternative: str = "two-sided",
+        simultaneous: bool = False,
+        adjust: str | None = None,
+        null: Data = None,
         **options: Data,
     ) -> Table:
         how, layout = self._method(method, options), self.layout
         self._host()
-        (low, high), notes = self._bounds(how, confidence_level, alternative)
-        noise = self._noise(how, confidence_level, alternative)
+        level = confidence_level
+        if simultaneous:
+            level = 1 - (1 - level) * float(self._tail(level, alternative))
+        (low, high), notes = self._bounds(how, level, alternative)
+        noise = self._noise(how, level, alternative)
         columns = self._host(
             estimate=self.estimate,
             standard_error=self.standard_error,
@@ -349,12 +395,23 @@ class BootstrapResult(Result):
             high=high,
         )
         columns["mc_error"] = np.maximum(*fetched(self.be, noise[2:]))
+        lines = heading(self.resampled, layout, self._label(how, confidence_level, simultaneous))
+        if layout.compared or adjust or null is not None:
+            pvalues, more = self._pvalues(how, null, alternative, adjust)
+            columns |= self._host(**dict(zip(("pvalue", "adjusted_pvalue"), pvalues, strict=False)))
+            notes, lines = (
+                notes + more,
+                lines + [f"p-values are adjusted by {adjust}"] * bool(adjust),
+            )
         notes = nonfinite_warnings(self.resampled, layout, self.remedy) + notes
-        lines = heading(self.resampled, layout, self._label(how, confidence_level))
         return Table(layout, lines, columns, [f"Warning: {note}" for note in notes])
 
     def summary(self, method: Method = None, **options: Data) -> str:
-        """The estimates, an `interval` with these options and its Monte Carlo error, as text."""
+        """The estimates, an `interval` with these options and its Monte Carlo error, as text.
+
+        A comparison also shows p-values, as any result does if given the `null` or `adjust` of
+        `pvalue`.
+        """
         return self._table(method, **options).text()
 
     def to_frame(
@@ -371,30 +428,53 @@ class BootstrapResult(Result):
         index: int = 0,
         method: Method = None,
         confidence_level: float = 0.95,
+        simultaneous: bool = False,
+        x: Data = None,
         **options: Data,
     ) -> Axes:
-        """Draw on a Matplotlib ``Axes``, and return it.
+        """Draw on a Matplotlib ``Axes``, and return it. A plot with panels takes and gives several.
 
         Parameters
         ----------
-        ax : Axes, optional
-        kind : {"distribution", "qq", "forest"}, optional
-            The default is "forest" for several values, and "distribution" for one.
+        ax : Axes, or a sequence of them, optional
+        kind : {"distribution", "qq", "forest", "band", "estimation"}, optional
+            The default is "forest" for several values, and "distribution" for one. A forest has a
+            panel for each named metric. "band" draws the components as a curve, and "estimation"
+            a comparison beside its raw data.
         index : int
-            For "distribution" and "qq": which row of `to_frame` to draw.
-        method, confidence_level, **options
+            For "distribution", "qq" and "estimation": which row of `to_frame` to draw.
+        x : array, optional
+            For "band": the place of each component. The default is the number in its name.
+        method, confidence_level, simultaneous, **options
             As for `interval`.
         """
-        usual = "forest" if len(self.layout.row_names()) > 1 else "distribution"
-        kind = choice("kind", kind or usual, ("distribution", "qq", "forest"))
+        layout, usual = (
+            self.layout,
+            "forest" if len(self.layout.row_names()) > 1 else "distribution",
+        )
+        kind = choice("kind", kind or usual, ("distribution", "qq", "forest", "band", "estimation"))
         side, found = options.pop("alternative", "two-sided"), self.resampled
         how = self._method(method, options)
         data = self._host(replicates=found.values, masses=found.masses())
         if kind == "qq":
-            return _plots.normal_quantiles(ax, self.layout, index, **data)
-        low, high = self._bounds(how, confidence_level, str(side))[0]
+            return _plots.normal_quantiles(ax, layout, index, **data)
+        low, high = self._bounds(how, confidence_level, str(side), simultaneous)[0]
         ends = self._host(estimate=found.estimate, low=low, high=high)
-        label = self._label(how, confidence_level)
+        label = self._label(how, confidence_level, simultaneous)
+        if kind == "distribution":
+            return _plots.distribution(ax, layout, index, label, **data, **ends)
+        if kind == "band":
+            return band(ax, layout, label, x, **ends)
+        null = fetched(self.be, self.be.run(Replicates.no_effect, found))
         if kind == "forest":
-            return _plots.forest(ax, self.layout, label, **ends)
-        return _plots.distribution(ax, self.layout, index, label, **data, **ends)
+            return forest(ax, layout, label, null, **ends)
+        return estimation(
+            ax,
+            layout,
+            index,
+            label,
+            raw_samples(found, layout, index),
+            null,
+            data["replicates"],
+            **ends,
+        )

@@ -7,11 +7,10 @@ from bootknife_backends import HOST, Array, import_extra
 from ..arrays._types import Axes
 from ..engine._layout import Layout
 
-_LABELLED_ROWS = 60
 _UNDER_LEGEND = 0.76  # of the height
 
 
-def _axes(ax: Axes) -> Axes:
+def axes_for(ax: Axes) -> Axes:
     if ax is None:
         return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     if not hasattr(ax, "plot"):
@@ -19,15 +18,15 @@ def _axes(ax: Axes) -> Axes:
     return ax
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return text.replace("$", r"\$")  # Matplotlib would read mathematics
 
 
-def _row(layout: Layout, index: int) -> str:
+def row_title(layout: Layout, index: int) -> str:
     names = layout.row_names()
     if not 0 <= index < len(names):
         raise ValueError(f"index={index} is not a row of this result. Use 0 to {len(names) - 1}.")
-    return _literal(names[index] if names == [layout.title] else f"{layout.title}: {names[index]}")
+    return literal(names[index] if names == [layout.title] else f"{layout.title}: {names[index]}")
 
 
 def _finite(index: int, values: Array, masses: Array) -> tuple[Array, Array]:
@@ -57,7 +56,7 @@ def distribution(
     low: Array,
     high: Array,
 ) -> Axes:
-    name, ax = _row(layout, index), _axes(ax)
+    name, ax = row_title(layout, index), axes_for(ax)
     _histogram(ax, *_finite(index, replicates, masses), "replicates")
     ax.axvline(estimate.flat[index], ymax=_UNDER_LEGEND, color="black", label="estimate")
     ends = [end for end in (low.flat[index], high.flat[index]) if np.isfinite(end)]
@@ -71,7 +70,7 @@ def distribution(
 def normal_quantiles(
     ax: Axes, layout: Layout, index: int, replicates: Array, masses: Array
 ) -> Axes:
-    name, ax = _row(layout, index), _axes(ax)
+    name, ax = row_title(layout, index), axes_for(ax)
     values, masses = _finite(index, replicates, masses)
     values, masses = np.sort(values), masses[np.argsort(values)]
     z, mean = HOST.ndtri(np.cumsum(masses) - masses / 2), masses @ values
@@ -83,25 +82,10 @@ def normal_quantiles(
     return ax
 
 
-def forest(
-    ax: Axes, layout: Layout, label: str, *, estimate: Array, low: Array, high: Array
-) -> Axes:
-    names, ax = layout.row_names(), _axes(ax)
-    rows, known = np.arange(len(names)), np.concatenate([estimate.flat, low.flat, high.flat])
-    known = known[np.isfinite(known)]
-    ends = (np.clip(end.ravel(), known.min(), known.max()) for end in (low, high))
-    ax.hlines(rows, *ends, color="C0")
-    ax.plot(estimate.ravel(), rows, "o", color="C0", markersize=4)
-    if len(names) <= _LABELLED_ROWS:
-        ax.set_yticks(rows, map(_literal, names))
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"{_literal(layout.title)}, {label}")
-    return ax
-
-
 def influence_plot(ax: Axes, layout: Layout, index: int, influence: Array, figures: Array) -> Axes:
     if layout.groups is not None:
         raise ValueError("This plot shows one group, but the result has several. Leave out by=.")
-    name, ax = _row(layout, index), _axes(ax)
+    name, ax = row_title(layout, index), axes_for(ax)
     u = influence[:, index] / (influence[:, index].std() or 1)
     order = np.argsort(u)
     for figure, label in ((figures[3, :, index], "upper"), (figures[2, :, index], "lower")):
@@ -119,7 +103,7 @@ def influence_plot(ax: Axes, layout: Layout, index: int, influence: Array, figur
 def null_distribution(
     ax: Axes, layout: Layout, index: int, *, null: Array, statistic: Array, pvalue: Array
 ) -> Axes:
-    name, ax = _row(layout, index), _axes(ax)
+    name, ax = row_title(layout, index), axes_for(ax)
     _histogram(ax, *_finite(index, null, np.ones_like(null)), "under the null")
     ax.axvline(
         statistic.flat[index],

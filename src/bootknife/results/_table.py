@@ -32,6 +32,7 @@ class Table(NamedTuple):
             with np.errstate(all="ignore"):
                 digits = np.nan_to_num(np.log10([abs(c[i]) / spread[i] for c in columns]), posinf=0)
                 digits[~np.isfinite(spread[i] + digits)] = 0
+                digits[["pvalue" in name for name in self.columns]] = 0
             numbers = (
                 f"{c[i]:.{int(np.clip(d + 4, 4, 15))}g}" if d > -12 or not errors else "0"
                 for c, d in zip(columns, digits, strict=True)
@@ -59,9 +60,6 @@ class Table(NamedTuple):
         return f"<div>{tagged('p', self.heading)}{table}{tagged('p', self._footing())}</div>"
 
     def frame(self, library: str | None) -> Frame:
-        labels = self.layout.labels()
-        if self.layout.groups and isinstance(self.layout.groups[0], tuple):
-            parts = zip(*labels.pop("group"), strict=True)
-            labels = {f"group_{i + 1}": list(part) for i, part in enumerate(parts)} | labels
-        numbers = {name: np.ravel(column) for name, column in self.columns.items()}
-        return make_frame(labels | numbers, library or self.layout.library)
+        labels, numbers = self.layout.labels(), {k: np.ravel(c) for k, c in self.columns.items()}
+        first = labels if self.layout.own_columns else self.layout.labels(named=False)
+        return make_frame(first | numbers | labels, library or self.layout.library)

@@ -94,9 +94,13 @@ def with_functions(value: T, change: Callable[[Data], Data]) -> T:
     return found
 
 
+def pinned_function(fn: Function) -> Function:
+    return _pin(fn, {})
+
+
 def pinned(value: T) -> T:
     """A statistic or sampler whose functions no longer follow their variables."""
-    return with_functions(value, lambda fn: _pin(fn, {}))
+    return with_functions(value, pinned_function)
 
 
 def arrays_read(value: Data, depth: int = 6) -> Iterator[Data]:

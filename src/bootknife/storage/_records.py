@@ -38,6 +38,7 @@ from ..engine._influence import Influence
 from ..engine._layout import Layout
 from ..engine._recipe import Recipe, RunOptions
 from ..engine._replicates import Replicates
+from ..engine._steps import Adjusted, Compared, Mapped, Picked
 from ..intervals._monte_carlo import MonteCarloError
 from ..reading._frames import FrameLike, FrameRows
 from ..reading._ids import IdColumn
@@ -64,6 +65,8 @@ from ..samplers._residual import Residual, Wild
 from ..samplers._rotated import Rotated
 from ..samplers._smoothed import Smoothed
 from ..stats._composite import Derived
+from ..stats._covariates import WithCovariates
+from ..stats._effect_sizes import Summary
 from ..stats._expression import Anatomy, Expression, Term
 from ..stats._facts import Facts, Rate
 from ..stats._metrics import Metrics, On
@@ -99,7 +102,7 @@ _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
     *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
     *(Replicates, Influence, StreamOptions, StreamState, Expression, Term, Sums),
-    *(Anatomy, Facts, Rate, Need),
+    *(Anatomy, Facts, Rate, Need, WithCovariates, Picked, Compared, Mapped, Adjusted, Summary),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {

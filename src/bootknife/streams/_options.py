@@ -13,6 +13,7 @@ from ..reading._read import NAN_POLICIES, column_names
 from ..samplers._base import DEFAULT_RESAMPLES, Sampler, as_sampler, law_of
 from ..samplers._independent_weights import Poisson
 from ..stats._base import Statistic, basics
+from ..stats._covariates import WithCovariates
 from ..stats._function_of_sums import FunctionOfSums
 from ..stats._pinned import pinned
 from ..stats._resolve import StatisticLike, as_statistic
@@ -54,6 +55,10 @@ def stream_options(
     by: PerRow,
 ) -> StreamOptions:
     statistic, chosen = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
+    if isinstance(statistic, WithCovariates):
+        raise ValueError(
+            "covariates need all units at once. Sum the table for each unit, and load that."
+        )
     for inner in basics(statistic):
         if not isinstance(inner, SumStatistic | FunctionOfSums):
             raise ValueError(

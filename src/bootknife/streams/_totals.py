@@ -22,6 +22,7 @@ from ..reading._read import shared_between_samples
 from ..results._bootstrap import BootstrapResult, finished
 from ..stats._base import flat
 from ..stats._expression import anatomy_of
+from ..stats._metrics import Metrics
 from ..stats._sums import Features, SumsEstimator
 from ._options import StreamOptions
 from ._state import StreamState
@@ -140,7 +141,8 @@ class Totals:
             self.state.n_omitted,
             self.state.library,
             options.by,
-            bool(options.statistic.needs),
+            metrics=isinstance(options.statistic, Metrics),
+            own_columns=bool(options.statistic.needs),
         )
         check_estimate(be, estimate, layout, run(self.estimator.check, None))
         designs, values = tuple(map(self.design, self.units)), self.values(self.sums)
@@ -152,6 +154,7 @@ class Totals:
             null=run(self.estimator.null),
             known_influence=None if second_pass else run(self.influence_from_replicates),
             find_influence=second_pass and functools.cache(second_pass),
+            linked=bool(seen) and len(self.groups) > 1,
             known_anatomy=run(anatomy_of, self.estimator),
         )
         return finished(replicates, layout, estimate)._warned()

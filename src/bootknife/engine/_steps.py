@@ -1,0 +1,189 @@
+"""Functions of a statistic's value, which turn replicates into others without drawing again.
+
+A cell is one component of one group, numbered along the rows of a (groups, K) array.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._types import Data, Function, Shape
+from ..reading._index import is_pandas
+from ..stats._base import flat
+from ..stats._basis import invert
+from ..stats._differences import STEP, jacobians
+from ..stats._expression import Names
+from ..stats._returned import as_result, from_dict
+
+KINDS = {"difference": 0.0, "ratio": 1.0, "lift": 0.0}  # with their values of no effect
+
+
+class Linear(NamedTuple):
+    """To first order, output i moves by Σⱼ slopes[i, j] times the move of cell ``cells[i, j]``."""
+
+    cells: Array | None  # on the host. None for every cell, in order.
+    slopes: Array
+
+    def dense(self, be: Backend, size: int, rows: slice = slice(None)) -> Array:
+        if self.cells is None:
+            return self.slopes[rows, :]
+        cells, slopes = be.asarray(self.cells[rows], be.index), self.slopes[rows, :]
+        terms = (
+            be.xp.where(cells[:, j : j + 1] == be.arange(size), slopes[:, j : j + 1], 0.0)
+            for j in range(cells.shape[1])
+        )
+        return sum(terms)
+
+    def after(self, be: Backend, inner: Linear, size: int) -> Linear:
+        """Of the `size` cells that `inner` reads."""
+        if self.cells is None:
+            return Linear(None, be.matmul(self.slopes, inner.dense(be, size)))
+        slopes = self.slopes[..., None] * be.take(inner.slopes, be.asarray(self.cells, be.index))
+        if inner.cells is None:
+            return Linear(None, be.xp.sum(slopes, axis=1))
+        return Linear(inner.cells[self.cells].reshape(len(self.cells), -1), flat(be, slopes, 1))
+
+
+def at_cells(be: Backend, x: Array, cells: Data, shape: Shape) -> Array:
+    """From (..., groups, K) to (..., *shape)."""
+    every = flat(be, x, x.ndim - 2)
+    return be.take(every, be.asarray(np.reshape(cells, shape), be.index), x.ndim - 2)
+
+
+class Step:
+    shape: Shape  # (groups, K) of what it gives
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        """For (batch, groups, K) values."""
+        raise NotImplementedError
+
+    def linear(self, be: Backend, estimate: Array, spread: Array) -> Linear:
+        xp, x = be.xp, be.xp.reshape(estimate, (1, 1, -1))
+        step = STEP * xp.reshape(spread, x.shape) + be.eps**0.75 * xp.abs(x)
+
+        def fn(values: Sequence[Array], lead: Shape) -> Array:
+            found = self.apply(be, xp.reshape(values[0], (-1, *estimate.shape)))
+            return xp.reshape(found, (*lead, -1))
+
+        slopes = jacobians(be, fn, [x], [xp.where(step > 0, step, 1e-6)])[0][0, 0, ...].T
+        return Linear(None, xp.where(xp.isnan(slopes), 0.0, slopes))
+
+    def null(self, be: Backend, inner: Array | None) -> Array | None:
+        """The value of no effect, from that of what it is applied to."""
+        if inner is None:
+            return None
+        found = self.apply(be, inner[None, ...])[0, ...]
+        return be.xp.where(be.xp.isfinite(found), found, 0.0)
+
+
+@dataclass(frozen=True)
+class Picked(Step):
+    shape: Shape
+    cells: tuple[int, ...]
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        return at_cells(be, values, self.cells, self.shape)
+
+    def linear(self, be: Backend, estimate: Array, spread: Array) -> Linear:
+        return Linear(np.array(self.cells)[:, None], be.full((len(self.cells), 1), 1.0))
+
+    def of_bounds(self, be: Backend, at: Function, source: Shape) -> Function:
+        """From a function of levels for the cells of `source`, one for its own cells."""
+        cells, size = np.array(self.cells), math.prod(source)
+        order = np.argsort(cells, kind="stable")
+        # A cell that is picked several times may be asked for several levels.
+        turn = np.argsort(order) - np.searchsorted(cells[order], cells)
+
+        def picked(p: Array) -> Array:
+            if math.prod(p.shape[1:]) == 1:
+                return self.apply(be, at(p))
+            asker = np.zeros((turn.max() + 1, size), np.int64)
+            asker[turn, cells] = np.arange(cells.size)
+            p = be.xp.broadcast_to(p, (p.shape[0], *self.shape))
+            found = at(be.xp.reshape(at_cells(be, p, asker, asker.shape), (-1, *source)))
+            found = be.xp.reshape(found, (p.shape[0], -1, size))
+            return at_cells(be, found, turn * size + cells, self.shape)
+
+        return picked
+
+
+@dataclass(frozen=True)
+class Compared(Step):
+    kind: str
+    first: Picked
+    second: Picked
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return self.first.shape
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        a, b = self.first.apply(be, values), self.second.apply(be, values)
+        return (
+            a - b if self.kind == "difference" else a / b if self.kind == "ratio" else (a - b) / b
+        )
+
+    def linear(self, be: Backend, estimate: Array, spread: Array) -> Linear:
+        a, b = (be.xp.reshape(x.apply(be, estimate), (-1,)) for x in (self.first, self.second))
+        one = be.xp.ones_like(a)
+        slopes = [one, -one] if self.kind == "difference" else [1 / b, -a / b / b]
+        return Linear(
+            np.transpose([self.first.cells, self.second.cells]), be.xp.stack(slopes, axis=1)
+        )
+
+    def null(self, be: Backend, inner: Array | None) -> Array:
+        return be.full(self.shape, KINDS[self.kind])
+
+
+def one_value(be: Backend, fn: Function, value: Array) -> tuple[Array, Names]:
+    found = fn(be.copy(value)[()])
+    if is_pandas(found) and found.ndim == 1:
+        found = found.to_dict()
+    return from_dict(be, found) if isinstance(found, Mapping) else (as_result(be, found), None)
+
+
+@dataclass(frozen=True)
+class Mapped(Step):
+    """The user's function of one value, whose shape is `takes`."""
+
+    shape: Shape
+    takes: Shape
+    fn: Function
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        values = be.xp.reshape(values, (values.shape[0], *self.takes))
+        found = be.each(lambda value: one_value(be, self.fn, value)[0], [values])
+        return be.xp.reshape(found, (-1, *self.shape))
+
+
+@dataclass(frozen=True)
+class Adjusted(Step):
+    """Take out what the covariates explain of each group's distance from the others of its block.
+
+    It reads what `WithCovariates` gives. The slopes are pooled over the block, as in CUPED (Deng,
+    Xu, Kohavi and Walker, 2013).
+    """
+
+    shape: Shape
+    covariates: int
+    blocks: tuple[int, ...]  # of each group
+    sizes: tuple[int, ...]
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        xp, size, c = be.xp, self.shape[1], self.covariates
+        pool = np.equal.outer(self.blocks, self.blocks) * np.array(self.sizes, float)
+        pooled = be.matmul(be.asarray(pool / pool.sum(1)[:, None], be.float), values[..., size:])
+        gram, cross = (
+            xp.reshape(x, (*x.shape[:2], c, -1))
+            for x in (pooled[..., c : c + c * c], pooled[..., c + c * c :])
+        )
+        slopes = be.matmul(invert(be, gram, be.eps**0.75), cross)
+        gap = values[..., size : size + c] - pooled[..., :c]
+        return values[..., :size] - xp.sum(gap[..., None] * slopes, axis=2)

@@ -1,0 +1,216 @@
+"""Which cells of a result are picked or compared, and what the outcome is called."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bootknife_backends import Array, Backend
+
+from ..arrays._checks import listed
+from ..arrays._types import Data, Function
+from ..engine._layout import Layout
+from ..engine._replicates import Replicates
+from ..engine._steps import Compared, Mapped, Picked, Step, one_value
+from ..stats._base import flat
+from ..stats._expression import WITHIN
+from ..stats._pinned import pinned_function
+
+_SIGNS = {"difference": "-", "ratio": "/", "lift": "vs"}
+
+
+def _cells(layout: Layout) -> Array:
+    return np.arange(len(layout.groups or "1") * math.prod(layout.shape)).reshape(
+        len(layout.groups or "1"), -1
+    )
+
+
+def _step(cells: Array) -> Picked:
+    return Picked(cells.shape, tuple(cells.ravel().tolist()))
+
+
+def by_name(layout: Layout, key: Hashable | list[Hashable]) -> tuple[Step, Layout]:
+    """The components that `key` names, or else the groups."""
+    names, groups, cells = layout.names or (), layout.groups or (), _cells(layout)
+    keys = key if isinstance(key, list) else [key]
+    each = [
+        [k for k, n in enumerate(names) if n == one or n.startswith(f"{one}{WITHIN}")]
+        for one in keys
+    ]
+    layout = replace(layout, own_columns=True)
+    if keys and all(each):
+        own = [k for found in each for k in found]
+        if isinstance(key, list):
+            layout = replace(layout, shape=(len(own),), names=tuple(names[k] for k in own))
+        elif names[own[0]] == key:
+            layout = replace(
+                layout,
+                title=f"{key}" if layout.metrics else f"{layout.title}: {key}",
+                shape=(),
+                names=None,
+            )
+        else:
+            short = tuple(names[k].removeprefix(f"{key}{WITHIN}") for k in own)
+            layout = replace(layout, title=str(key), shape=(len(own),), names=short, metrics=False)
+        return _step(cells[:, own]), layout
+    if keys and all(one in groups for one in keys):
+        rows = cells[[groups.index(one) for one in keys]]
+        if isinstance(key, list):
+            return _step(rows), replace(layout, groups=tuple(keys))
+        return _step(rows), replace(layout, title=f"{layout.title} in {key}", groups=None, by=None)
+    raise KeyError(
+        f"{key!r} is not a name or a group of this result. It has "
+        f"{listed([*names, *groups], 20) or 'none'}."
+    )
+
+
+class Rivals:
+    """The groups, or else the components, in blocks within which they are compared."""
+
+    def __init__(self, layout: Layout, across: str | None, reference: Hashable = None) -> None:
+        self.layout, self.column = layout, None
+        self.labels: Sequence[Data] = layout.groups or layout.terms()
+        self.cells = _cells(layout) if layout.groups else _cells(layout).T
+        if len(self.labels) < 2:
+            raise ValueError(
+                "This result has a single value, and nothing to compare. Use by=, or a statistic "
+                "of several components."
+            )
+        several = isinstance(self.labels[0], tuple)
+        if across is not None:
+            if across not in (layout.by or ()):
+                raise ValueError(
+                    f"across={across!r} is not one of the columns of by, {list(layout.by or ())}."
+                )
+            self.column = (layout.by or ()).index(across) if several else None
+        elif several and reference is not None and reference not in self.labels:
+            columns = [
+                j for j, own in enumerate(zip(*self.labels, strict=True)) if reference in own
+            ]
+            if len(columns) > 1:
+                raise ValueError(
+                    f"reference={reference!r} is in several columns of by. Name one with across=."
+                )
+            self.column = next(iter(columns), None)
+        self.blocks: dict[tuple[Hashable, ...], list[int]] = {}
+        label: Data
+        for i, label in enumerate(self.labels):
+            j = self.column
+            self.blocks.setdefault(() if j is None else label[:j] + label[j + 1 :], []).append(i)
+
+    def _own(self, i: int) -> Hashable:
+        return self.labels[i] if self.column is None else self.labels[i][self.column]
+
+    def _compared(
+        self, kind: str, pairs: list[tuple[int, int]], labels: list[Data], title: str
+    ) -> tuple[Compared, Layout]:
+        if not pairs:
+            raise ValueError("Each block of groups has a single member, and nothing to compare.")
+        layout = replace(self.layout, title=title, compared=True, own_columns=True)
+        sides = [self.cells[list(side)] for side in zip(*pairs, strict=True)]
+        if layout.groups:
+            return Compared(kind, *map(_step, sides)), replace(layout, groups=tuple(labels))
+        layout = replace(layout, shape=(len(labels),), names=tuple(labels), metrics=False)
+        return Compared(kind, *(_step(side.T) for side in sides)), layout
+
+    def against(self, reference: Hashable, kind: str, argument: str) -> tuple[Compared, Layout]:
+        known, pairs = list(dict.fromkeys(map(self._own, range(len(self.labels))))), []
+        if reference not in known and not self.layout.groups and reference in range(len(known)):
+            reference = known[reference]  # type: ignore[call-overload]
+        if reference not in known:
+            raise ValueError(
+                f"{argument}={reference!r} is not among {listed(known, 20)}. Use one of them."
+            )
+        for block, members in self.blocks.items():
+            own = [i for i in members if self._own(i) == reference]
+            if not own:
+                raise ValueError(
+                    f"by: group {listed(block)} has no rows of {argument} {reference!r}. Drop its "
+                    "rows."
+                )
+            pairs += [(i, own[0]) for i in members if i != own[0]]
+        title = f"{self.layout.title} ({kind} against {reference})"
+        return self._compared(kind, pairs, [self.labels[i] for i, _ in pairs], title)
+
+    def pairs(self, kind: str) -> tuple[Compared, Layout]:
+        pairs = [pair for own in self.blocks.values() for pair in itertools.combinations(own, 2)]
+
+        def label(a: int, b: int) -> Hashable:
+            both, j = f"{self._own(a)} {_SIGNS[kind]} {self._own(b)}", self.column
+            return both if j is None else (*self.labels[a][:j], both, *self.labels[a][j + 1 :])
+
+        title = f"{self.layout.title} (pairwise {kind})"
+        return self._compared(kind, pairs, list(itertools.starmap(label, pairs)), title)
+
+    def ranks(self, be: Backend, step: Compared, low: Array, high: Array) -> list[Array]:
+        """The best and worst rank of each cell, from intervals for the `pairs`' differences."""
+        xp, size, rivals = be.xp, self.cells.size, np.zeros(self.cells.size, np.int64)
+        for own in self.blocks.values():
+            rivals[self.cells[own]] = len(own)
+        a, b = (be.asarray(side.cells, be.index) for side in (step.first, step.second))
+        above, below = (xp.reshape(x, (-1,)) for x in (low > 0, high < 0))
+
+        def times(first: Array, second: Array) -> Array:
+            cells = xp.where(above, first, xp.where(below, second, size))
+            return be.count(cells[None, :], size + 1)[0, :size]
+
+        ends = 1 + times(b, a), be.asarray(rivals, be.index) - times(a, b)
+        return [xp.reshape(x, _cells(self.layout).shape) for x in ends]
+
+    def chance_of_most(self, be: Backend, values: Array, masses: Array | None) -> Array:
+        """How often each cell has the largest of its block. Ties share, and NaN never wins."""
+        xp, found, order = be.xp, [], []
+        values = flat(be, xp.where(xp.isnan(values), -xp.inf, values), 1)
+        for own in self.blocks.values():
+            x = be.take(values, be.asarray(self.cells[own], be.index), 1)
+            most = xp.max(x, axis=1, keepdims=True)
+            wins = be.floats((x == most) | (x >= most - 64 * be.eps * xp.abs(most)))
+            wins = wins / xp.sum(wins, axis=1, keepdims=True)
+            share = (
+                xp.mean(wins, axis=0)
+                if masses is None
+                else xp.sum(wins * masses[:, None, None], axis=0)
+            )
+            found.append(xp.reshape(share, (-1,)))
+            order.append(self.cells[own].ravel())
+        back = np.argsort(np.concatenate(order)).reshape(_cells(self.layout).shape)
+        return be.take(xp.concat(found), be.asarray(back, be.index))
+
+
+def mapped(replicates: Replicates, layout: Layout, fn: Function) -> tuple[Step, Layout]:
+    """Groups and names are kept where the function treats each of them alone."""
+    if not callable(fn):
+        raise TypeError(f"fn={fn!r} is not a function. Pass one of a value shaped as the estimate.")
+    be, estimate = replicates.be, layout.shaped(replicates.be, replicates.estimate)
+    value, names = be.eager().run(lambda: one_value(be, fn, be.asarray(estimate)))
+    shape, takes, count = tuple(value.shape), tuple(estimate.shape), len(layout.groups or ())
+    step = Mapped((1, math.prod(shape)), takes, pinned_function(fn))
+
+    def alone(blocks: int) -> bool:
+        """Whether each of so many blocks of the input moves only its own block of the output."""
+        bits = np.arange(blocks) >> np.arange(blocks.bit_length())[:, None] & 1 == 1
+        moved = np.vstack([np.zeros(blocks, bool), bits, ~bits])[..., None]
+        old, new = np.random.default_rng(0).uniform(
+            0.1, 0.9, (2, blocks, math.prod(takes) // blocks)
+        )
+        with be.untraced():
+            found = be.eager().run(step.apply, be, be.asarray(np.where(moved, new, old), be.float))
+            if not be.concrete(found):
+                return False
+            found = be.to_host(found).reshape(len(moved), blocks, -1)
+        return bool(np.all((found == found[0]) | moved))
+
+    title = f"{getattr(fn, '__name__', 'function')} of {layout.title}".replace(
+        "<lambda>", "a function"
+    )
+    layout = replace(layout, title=title, own_columns=True)
+    if shape == takes and not names and alone(math.prod(takes)):
+        return replace(step, shape=tuple(replicates.estimate.shape)), layout
+    layout = replace(layout, names=names, metrics=False, compared=False)
+    if count and not names and shape[:1] == (count,) and alone(count):
+        return replace(step, shape=(count, math.prod(shape[1:]))), replace(layout, shape=shape[1:])
+    return step, replace(layout, shape=shape, groups=None, by=None)
