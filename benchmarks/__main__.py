@@ -14,6 +14,7 @@ STUDIES = [
     "rotation",
     "coverage",
     "regression",
+    "comparisons",
     "hesterberg",
     "bettonvil",
 ]

@@ -1,0 +1,107 @@
+"""Error rates of families, and the time of a large readout."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import tea_tasting as tt
+
+import bootknife as bk
+from bootknife.stats import Mean, Ratio
+
+from .report import Report, machine
+from .timing import compare
+
+METRICS = {
+    "revenue": Mean().on("revenue"),
+    "converted": Mean().on("converted"),
+    "sessions": Mean().on("sessions"),
+    "minutes": Mean().on("minutes"),
+    "ctr": Ratio().on("clicks", "sessions"),
+}
+
+
+def experiment(rng: np.random.Generator, n: int, lift: float = 0.0) -> pd.DataFrame:
+    """Four arms, and five metrics that all follow a user's keenness."""
+    arm = rng.integers(4, size=n)
+    keen = rng.gamma(2, 0.5, n) * (1 + lift * (arm > 0))
+    sessions = 1 + rng.poisson(6 * keen)
+    converted = rng.random(n) < 1 - np.exp(-0.4 * keen)
+    columns = {"arm": arm, "sessions": sessions, "converted": converted}
+    columns |= {"revenue": converted * rng.gamma(6, size=n), "minutes": rng.gamma(3 * sessions)}
+    return pd.DataFrame(columns | {"clicks": rng.binomial(sessions, 1 - np.exp(-0.2 * keen))})
+
+
+def leaderboard(rng: np.random.Generator, skill: np.ndarray, n: int = 500) -> np.ndarray:
+    """Whether each model gets each item right. Items differ in difficulty."""
+    return skill + rng.normal(size=(n, 1)) + 0.6 * rng.normal(size=(n, skill.size)) > -0.7
+
+
+def _trial(seed: int) -> dict[str, float]:
+    rng, options = np.random.default_rng(seed), {"rng": seed, "n_resamples": 1999}
+    equal = bk.bootstrap(leaderboard(rng, np.zeros(20)), "mean", **options)
+    graded = bk.bootstrap(leaderboard(rng, np.linspace(0.4, 0, 20)), "mean", **options)
+    null, real = (
+        bk.compare(experiment(rng, 2000, lift), METRICS, arm="arm", control=0, **options)
+        for lift in (0, 0.13)
+    )
+    found = {}
+    for name, family in (
+        ("190 pairs of 20 equal models", equal.pairwise()),
+        ("4 equal arms × 5 metrics", null),
+    ):
+        for label, options in (("one at a time", {}), ("simultaneous", {"simultaneous": True})):
+            low, high = family.interval(**options)
+            found[f"{name}: some interval excludes 0, {label}"] = np.any((low > 0) | (high < 0))
+    for adjust in ("holm", "max-t"):
+        found[f"3 better arms × 5 metrics: effects found, {adjust}"] = np.mean(
+            real.pvalue(adjust=adjust) < 0.05
+        )
+    (low, high), true = graded.ranks(), np.arange(1, 21)
+    found["20 graded models: all ranks are covered"] = np.all((low <= true) & (true <= high))
+    return found
+
+
+def _rates(count: int) -> Iterator[list[str]]:
+    with ProcessPoolExecutor() as pool:
+        trials = pd.DataFrame(pool.map(_trial, range(count), chunksize=10), dtype=float)
+    for name, column in trials.items():
+        yield [name, f"{100 * column.mean():.1f} ± {100 * column.sem():.1f}"]
+
+
+def _times(n: int) -> Iterator[list[str]]:
+    table = experiment(np.random.default_rng(0), n)
+    means = {name: tt.Mean(name) for name in list(METRICS)[:4]}
+    analytic = tt.Experiment(means | {"ctr": tt.RatioOfMeans("clicks", "sessions")}, variant="arm")
+    drawn = {
+        name: tt.Bootstrap(name, np.mean, n_resamples=20, method="percentile", batch=4)
+        for name in means
+    }
+    drawn = tt.Experiment(drawn, variant="arm")
+
+    def ours() -> object:
+        lift = bk.compare(table, METRICS, arm="arm", control=0, kind="lift", rng=1)
+        return lift.interval(simultaneous=True), lift.pvalue(adjust="max-t")
+
+    for peer, job, scale in [
+        ("one groupby sum in pandas", lambda: table.groupby("arm").sum(), 1),
+        ("tea-tasting, t tests", lambda: analytic.analyze(table, 0, all_variants=True), 1),
+        (
+            "tea-tasting, bootstrap of four means, at B = 20",
+            lambda: drawn.analyze(table, 0, all_variants=True),
+            9999 / 20,
+        ),
+    ]:
+        yield [peer, *compare(ours, job, scale, 3).cells()]
+
+
+def run(report: Report) -> None:
+    if report.only in "readout":
+        header = ["Peer", "bootknife", "Peer's time", "Ratio (range)"]
+        times = _times(10**4 if report.quick else 10**6)
+        report.table("readout", header, times, machine("pandas", "tea-tasting"))
+    if report.only in "families":
+        report.table("families", ["Event", "Percent"], _rates(2 if report.quick else 1500))
