@@ -208,6 +208,12 @@ class Backend:
             x, shift = xp.concat([x[:shift, ...], added]), 2 * shift
         return self.take(x, xp.searchsorted(owner, self.arange(size), side="right") - 1)
 
+    def scatter_sum(self, x: Array, owner: Array, size: int) -> Array:
+        """As `segment_sum`, for floats with any `owner` below `size`."""
+        owner = self.xp.concat([owner, self.arange(size)])
+        x, order = self.xp.concat([x, self.full((size, *x.shape[1:]), 0.0)]), self.xp.argsort(owner)
+        return self.segment_sum(self.take(x, order), self.take(owner, order), size)
+
     def cumsum(self, x: Array, axis: int) -> Array:
         """Running sums from 0. Whole numbers are added exactly."""
         if not self.xp.isdtype(x.dtype, "real floating"):

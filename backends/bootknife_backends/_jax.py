@@ -151,6 +151,9 @@ class JaxBackend(Backend):
     def segment_sum(self, x: Array, owner: Array, size: int) -> Array:
         return jax.ops.segment_sum(x, owner, size, indices_are_sorted=True)
 
+    def scatter_sum(self, x: Array, owner: Array, size: int) -> Array:
+        return jax.ops.segment_sum(x, owner, size)
+
     def matmul(self, a: Array, b: Array) -> Array:
         product, n = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), a.shape[-1]
         if n <= 16 * _BLOCK or self.float != jnp.float32:

@@ -109,6 +109,15 @@ class NumpyBackend(Backend):
     def segment_sum(self, x: Array, owner: Array, size: int) -> Array:
         return np.add.reduceat(x, np.flatnonzero(np.diff(owner, prepend=-1)), axis=0)
 
+    def scatter_sum(self, x: Array, owner: Array, size: int) -> Array:
+        if x.size == len(x):
+            return np.bincount(owner, x.ravel(), size).reshape(size, *x.shape[1:])
+        ones = np.ones(len(x)), owner, np.arange(len(x) + 1)
+        sums = _threads.imported("scipy.sparse").csc_array(ones, (size, len(x))) @ x.reshape(
+            len(x), -1
+        )
+        return sums.reshape(size, *x.shape[1:])
+
     def ndtr(self, z: Array) -> Array:
         return _threads.imported("scipy.special").ndtr(z)
 

@@ -41,6 +41,9 @@ class StreamedBackend(Backend):
         """On the host: neither library has one, and the portable one takes hundreds of launches."""
         return self.from_host(stdtrit(self.to_host(dof), self.to_host(p)), p)
 
+    def scatter_sum(self, x: Array, owner: Array, size: int) -> Array:
+        return self.segment_sum(x, owner, size)
+
     def invert(self, order: Array) -> Array:
         inverse = self.xp.empty(order.shape, dtype=self.index, device=self.device)
         inverse[self.ints(order)] = self.arange(order.shape[0])

@@ -4,13 +4,13 @@ from . import compat, extend, intervals, stats
 from .api._bootstrap import bootstrap
 from .api._bootstrap_test import bootstrap_test
 from .api._compare import compare
-from .api._draw import draw_indices, draw_weights
+from .api._draw import draw_indices, draw_weights, replicate_weights
 from .api._jackknife import expansion, jackknife
 from .api._permutation_test import permutation_test
 from .arrays._checks import BootknifeWarning, Status
 from .draws._batch import Draws
 from .reading._formula import formula
-from .reading._inputs import independent, labels, paired, tallied
+from .reading._inputs import crossed, independent, labels, nested, paired, tallied
 from .results._bootstrap import BootstrapResult
 from .results._expansion import Expansion
 from .results._interval import Interval
@@ -39,13 +39,60 @@ from .streams._accumulator import Accumulator
 __version__ = "0.1.0"
 
 __all__ = [
-    "Accumulator", "Balanced", "BalancedDistance", "Bayesian", "Bootknife", "BootknifeWarning",
-    "BootstrapResult", "CircularBlock", "Draws", "Estimator", "Exact", "Expansion", "Interval",
-    "JackknifeAfterBootstrap", "JackknifeResult", "LocallyBalanced", "MovingBlock", "Ordinary",
-    "Parametric", "Poisson", "ResampleError", "Residual", "Rotated", "Sampler", "Smoothed",
-    "Stationary", "Statistic", "Status", "Subsample", "TestResult", "Wild", "batched",
-    "block_length", "bootstrap", "bootstrap_test", "compare", "compat", "draw_indices",
+    "Accumulator",
+    "Balanced",
+    "BalancedDistance",
+    "Bayesian",
+    "Bootknife",
+    "BootknifeWarning",
+    "BootstrapResult",
+    "CircularBlock",
+    "Draws",
+    "Estimator",
+    "Exact",
+    "Expansion",
+    "Interval",
+    "JackknifeAfterBootstrap",
+    "JackknifeResult",
+    "LocallyBalanced",
+    "MovingBlock",
+    "Ordinary",
+    "Parametric",
+    "Poisson",
+    "ResampleError",
+    "Residual",
+    "Rotated",
+    "Sampler",
+    "Smoothed",
+    "Stationary",
+    "Statistic",
+    "Status",
+    "Subsample",
+    "TestResult",
+    "Wild",
+    "batched",
+    "block_length",
+    "bootstrap",
+    "bootstrap_test",
+    "compare",
+    "compat",
+    "crossed",
+    "draw_indices",
     "draw_weights",
-    "expansion", "extend", "formula", "from_means", "from_record", "independent", "intervals",
-    "jackknife", "labels", "paired", "permutation_test", "stats", "tallied", "weighted",
+    "expansion",
+    "extend",
+    "formula",
+    "from_means",
+    "from_record",
+    "independent",
+    "intervals",
+    "jackknife",
+    "labels",
+    "nested",
+    "paired",
+    "permutation_test",
+    "replicate_weights",
+    "stats",
+    "tallied",
+    "weighted",
 ]  # fmt: skip

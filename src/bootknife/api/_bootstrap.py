@@ -35,6 +35,8 @@ def bootstrap(
     clusters: PerRow = None,
     weights: PerRow = None,
     by: PerRow = None,
+    domains: PerRow = None,
+    population: PerRow = None,
     nan_policy: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
@@ -66,8 +68,13 @@ def bootstrap(
         A label for each row, or the names of columns. Each stratum is resampled alone; clusters
         are drawn whole; `by` gives one answer for each group, and a cluster in several groups is
         drawn once for them all. For independent samples, a tuple with one entry each.
+        `clusters` may also be `crossed` or `nested`.
     weights
         Sampling weights, given in the same ways. Resample weights multiply them.
+    domains
+        As `by`, but the whole sample is drawn first, so that the size of each group varies.
+    population
+        The number of units in each stratum's population, for the finite-population correction.
     nan_policy : {"raise", "omit", "propagate"}
         "omit" drops each row with a null, NaN, infinite or masked value, label or weight, for the
         metrics that read it. "propagate" hands the values' gaps to a function of your own.
@@ -95,6 +102,7 @@ def bootstrap(
     (58.0, 15)
     """
     given = {"strata": strata, "clusters": clusters, "weights": weights, "by": by}
+    given |= {"domains": domains, "population": population}
     auto = isinstance(n_resamples, str) and choice("n_resamples", n_resamples, ["auto"])
     count = None if auto else optional_number("n_resamples", n_resamples)
     how = run_options(batch, workers, progress)

@@ -7,14 +7,31 @@ import numpy as np
 from bootknife_backends import HOST, Array, Loop, Namespace, backend_for, backend_of, is_jax
 
 from ..arrays._checks import optional_number, require_room, whole_number
-from ..arrays._types import PerRow, Seed
-from ..design._sample import Sample
+from ..arrays._types import Data, PerRow, Seed
+from ..design._sample import Part, Sample
 from ..draws._key import Key, key_words
 from ..reading._gather import ReadOptions
-from ..reading._inputs import Independent
+from ..reading._given import labels_from_dict
+from ..reading._inputs import Independent, Paired
 from ..reading._read import read_sample
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._rotated import Default
+from ..stats._rows import in_callers_order, listed_rows, picked_rows
+
+
+def _positions(part: Part, rows: Array) -> Array:
+    return rows if part.row_order is None else part.be.take(part.be.invert(part.row_order), rows)
+
+
+def _ragged(part: Part, weights: Array) -> list[Array]:
+    """The rows of resamples that differ in size, from the rows' weights in the caller's order."""
+    be = part.be
+    if be.xp.isdtype(weights.dtype, "real floating"):
+        raise ValueError("sampler gives fractional weights, which list no rows. Use draw_weights.")
+    counts = be.to_host(
+        weights if part.row_order is None else be.take(weights, be.invert(part.row_order), 1)
+    )
+    return [_positions(part, rows) for rows in listed_rows(part, counts)[0]]
 
 
 def _drawn(
@@ -25,17 +42,13 @@ def _drawn(
     def one(b: Array, p: int) -> Array:
         part, draws = sample.parts[p], plan(b)[p]
         if not indices:
-            found = be.ints(draws.weights) if draws.whole else draws.weights
-            return found if part.unit_order is None else be.take(found, part.unit_order, 1)
-        if draws.slots is None:
+            found = part.row_weights(be.ints(draws.weights) if draws.whole else draws.weights)
+            return in_callers_order(part, found, 1)
+        if (rows := picked_rows(part, draws)) is None:
             raise ValueError(
                 f"sampler {sampler} draws no fixed number of whole rows here. Use draw_weights."
             )
-        found = be.ints(draws.indices)
-        if part.unit_order is None:
-            return found
-        found = be.take(be.invert(part.unit_order), found)
-        return be.take(found, part.unit_order, 1) if draws.slots == part.rows else found
+        return _positions(part, be.ints(rows[0]))
 
     loop = Loop(len(span), sample.n_rows, max(sampler.schedule.scratch, 8))
     return [
@@ -50,10 +63,11 @@ def _draw(
     n_resamples: int | None,
     sampler: Sampler | None,
     rng: Seed,
-    strata: PerRow,
+    given: dict[str, PerRow],
     xp: Namespace,
     device: object,
     only: int | None,
+    frame: Data = None,
 ) -> Array:
     sampler = as_sampler(sampler, Default())
     law = law_of(sampler)
@@ -65,10 +79,11 @@ def _draw(
         blanks = tuple(
             np.zeros(whole_number("n", k, 2), bool) for k in (n if type(n) is tuple else [n])
         )
-        data = Independent(blanks) if type(n) is tuple else blanks[0]
-        sample = read_sample(
-            be, data, {"strata": strata}, ReadOptions(ids="chunks" in law.honours)
-        ).sample
+        data: Data = Independent(blanks) if type(n) is tuple else blanks[0]
+        if frame is not None:
+            data = Paired(blanks, frame=frame)
+        how = ReadOptions(ids="chunks" in law.honours, schemes=True)
+        sample = read_sample(be, data, given, how).sample
         sampler = sampler.chosen_for(sample)
         sampler.check(sample)
         total = sampler.count(sample, optional_number("n_resamples", n_resamples))
@@ -82,11 +97,19 @@ def _draw(
         require_room(len(span), sample.n_rows, "units")
         sample = replace(sample, parts=tuple(part.with_arrays((), ()) for part in sample.parts))
         words = key_words(be, 0 if law.exact else rng, be.tracing())
+        ragged = indices and any(part.cluster_size == 0 or part.scheme for part in sample.parts)
         found = be.run(
-            _drawn, sample, words, sampler=sampler, total=total, span=span, indices=indices
+            _drawn,
+            sample,
+            words,
+            sampler=sampler,
+            total=total,
+            span=span,
+            indices=indices and not ragged,
         )
         if device is not None and be.name == "jax":
             found = [be.xp.asarray(x, device=device) for x in found]
+        found = list(map(_ragged, sample.parts, found)) if ragged else found
         return tuple(found) if type(n) is tuple else found[0]
 
 
@@ -97,6 +120,7 @@ def draw_weights(
     sampler: Sampler | None = None,
     rng: Seed = None,
     strata: PerRow = None,
+    clusters: PerRow = None,
     xp: Namespace = None,
     device: object = None,
     only: int | None = None,
@@ -106,8 +130,8 @@ def draw_weights(
     Parameters
     ----------
     n : int or tuple of int
-        The number of units. A tuple stands for independent samples, and gives a tuple.
-    n_resamples, sampler, rng, strata
+        The number of rows. A tuple stands for independent samples, and gives a tuple.
+    n_resamples, sampler, rng, strata, clusters
         As for `bootstrap`.
     xp, device : optional
         The array library and device of the result. The default is NumPy, or JAX for a JAX key.
@@ -120,7 +144,17 @@ def draw_weights(
     >>> bk.draw_weights(5, 3, rng=1).sum(axis=1)
     array([5, 5, 5])
     """
-    return _draw(False, n, n_resamples, sampler, rng, strata, xp, device, only)
+    return _draw(
+        False,
+        n,
+        n_resamples,
+        sampler,
+        rng,
+        {"strata": strata, "clusters": clusters},
+        xp,
+        device,
+        only,
+    )
 
 
 def draw_indices(
@@ -130,6 +164,7 @@ def draw_indices(
     sampler: Sampler | None = None,
     rng: Seed = None,
     strata: PerRow = None,
+    clusters: PerRow = None,
     xp: Namespace = None,
     device: object = None,
     only: int | None = None,
@@ -137,7 +172,8 @@ def draw_indices(
     """The (B, n) rows that `bootstrap` gives a function, with the same sampler and `rng`.
 
     The parameters are those of `draw_weights`. With strata, each position draws from the stratum
-    of the row at that position.
+    of the row at that position. Where clusters differ in size, resamples do too, and they come as a
+    list of B arrays.
 
     Examples
     --------
@@ -146,4 +182,43 @@ def draw_indices(
     >>> sorted(set(rows[:, 1].tolist()))
     [1, 3]
     """
-    return _draw(True, n, n_resamples, sampler, rng, strata, xp, device, only)
+    return _draw(
+        True,
+        n,
+        n_resamples,
+        sampler,
+        rng,
+        {"strata": strata, "clusters": clusters},
+        xp,
+        device,
+        only,
+    )
+
+
+def replicate_weights(
+    frame: Data,
+    n_resamples: int | None,
+    *,
+    strata: PerRow = None,
+    clusters: PerRow = None,
+    weights: PerRow = None,
+    population: PerRow = None,
+    rng: Seed = None,
+) -> Array:
+    """A survey's (rows, B) replicate weights, sampling weights included, for other software.
+
+    They are those that `bootstrap` uses with the same arguments. An estimate's variance is that of
+    its B replicates, with no further factor.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> bk.replicate_weights({"w": [5, 5, 5, 5]}, 3, weights="w", rng=1).sum(axis=0)
+    array([20., 20., 20.])
+    """
+    given = {"strata": strata, "clusters": clusters, "weights": weights, "population": population}
+    if isinstance(frame, dict):
+        n, given, frame = len(next(iter(frame.values()))), labels_from_dict(frame, given)[1], None
+    else:
+        n = len(frame)
+    return HOST.floats(_draw(False, n, n_resamples, None, rng, given, None, None, None, frame)).T

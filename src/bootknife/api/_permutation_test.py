@@ -50,6 +50,7 @@ def permutation_test(
     rng: Seed = None,
     kind: str | None = None,
     strata: PerRow = None,
+    clusters: PerRow = None,
     nan_policy: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
@@ -72,6 +73,8 @@ def permutation_test(
         correlations, regressions and scores. Every other statistic, your own too, gets "signs".
     strata
         Permute within each stratum only.
+    clusters
+        Move whole clusters between the samples, or change their signs together.
     rotate : bool
         From 2,500 rows in a stratum, get many labellings or signs from each one drawn, as `Rotated`
         does. The test keeps its exact level. False draws each afresh.
@@ -94,7 +97,7 @@ def permutation_test(
         data,
         statistic,
         Permutation(),
-        {"strata": strata},
+        {"strata": strata, "clusters": clusters},
         rng=rng,
         n_resamples=optional_number("n_resamples", n_resamples),
         nan_policy=nan_policy,

@@ -11,6 +11,7 @@ from bootknife_backends import Array, Backend, pytree
 from ..arrays._segments import Segments
 from ..arrays._types import Data, Frame
 from ._design import Design
+from ._scheme import Scheme
 from ._tree import Tree
 
 
@@ -34,6 +35,7 @@ class Source:
     numbered: bool = False  # the array holds row numbers of that frame, not its values
     index: RowIndex | None = None  # travels with the rows into that frame
     ids: tuple[Any, ...] = ()  # an `IdColumn` for each column that names clusters
+    levels: tuple[int, ...] = ()  # of each column, if they code fixed effects to be absorbed
     eps: float = 0.0  # of the caller's floats, where they have fewer digits than float64
     formula: Any = None  # the `ModelFormula` whose X this is
     intercept: bool | None = None  # whether that formula has one
@@ -61,6 +63,7 @@ class SharedClusters:
     "tuning",
     "shared",
     "present",
+    "scheme",
 )
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -81,6 +84,7 @@ class Part:
     shared: SharedClusters | None = None  # where groups have clusters in common
     tuning: Array | None = None  # what the sampler chose from the statistic, as a block length
     present: Array | None = None  # the rows that count for one of several metrics
+    scheme: Scheme | None = None
     first_rules: bool = False  # it was stored by 0.1, whose resamples must keep their values
 
     @property
@@ -90,6 +94,12 @@ class Part:
     @property
     def clustered(self) -> bool:
         return self.unit_of_row is not None
+
+    @property
+    def drawn(self) -> Scheme | None:
+        """How its units are drawn, if not by their own design."""
+        own = self.shared
+        return Scheme((own.design,), (own.cluster_of_unit,)) if own else self.scheme
 
     def row_weights(self, weights: Array) -> Array:
         """Spread (batch, units) resample weights to rows, times the sampling weights."""

@@ -46,11 +46,7 @@ class Shared(Draws):
         if not self.implicit:
             return super().sums(features)
         be, xp, groups, n = self.be, self.be.xp, self.design.groups.count, self.shared.design.n
-        cells, every = self._cells(), be.arange(groups * n)
-        order = xp.argsort(cells)
-        at = xp.clip(xp.searchsorted(be.take(cells, order), every), max=self.design.n - 1)
-        unit = be.take(order, at)
-        table = xp.where(be.take(cells, unit) == every, be.take(features, unit, 1), 0.0)
+        table = be.scatter_sum(features.T, self._cells(), groups * n).T
         sums = xp.sum(self.source.sums(xp.reshape(table, (-1, n))), axis=1)
         return xp.permute_dims(xp.reshape(sums, (self.size, -1, groups)), (0, 2, 1))
 

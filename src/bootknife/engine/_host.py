@@ -69,7 +69,7 @@ def _from_window(facts: Facts) -> Facts:
 def _findings(recipe: Recipe) -> tuple[Data, ...] | None:
     """All that intervals ask of the data, if the statistic's derivative gives it."""
     estimator = recipe.estimator
-    if not estimator.has_gradient:
+    if not estimator.has_gradient or any(part.scheme for part in recipe.sample.parts):
         return None
     anatomy, longest = anatomy_of(estimator), max(int(d.observations.max()) for d in recipe.designs)
     facts = tuple(_with_window(recipe.be, each, longest) for each in anatomy.facts)

@@ -7,8 +7,9 @@ papers. Σu² is the statistic's variance.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ import numpy as np
 from bootknife_backends import Array, Namespace, pytree
 
 from ..arrays._segments import magnitude
-from ..arrays._types import Function
+from ..arrays._types import Function, Record
 from ..design._design import Design
+from ..design._scheme import Scheme
 from ..draws._batch import Draws
 from ..samplers._base import Sampler, law_of
 from ..samplers._law import stratum_sizes
@@ -26,6 +28,7 @@ from ._recipe import Recipe
 
 # In larger samples the jackknife equals the derivative, but loses its digits to rounding.
 _JACKKNIFE_UNITS = 1000
+_FLOATS = 1 << 23  # in one block of the units' values
 
 
 @pytree(
@@ -221,7 +224,66 @@ def influence_of(recipe: Recipe, shape: tuple[int, ...], thrifty: bool = False) 
             raise
         squares = [be.full((design.strata.count, shape[1]), be.xp.nan) for design in designs]
         sums, values = PowerSums(squares, be.full(shape, be.xp.nan)), None
-    return influence_from(designs, recipe.sampler, sums, values)
+    found = influence_from(designs, recipe.sampler, sums, values)
+    return _by_schemes(recipe, found) if any(part.scheme for part in recipe.sample.parts) else found
+
+
+def _by_schemes(recipe: Recipe, plain: Influence) -> Influence:
+    """`plain` takes the units of each group to be independent, which here they are not."""
+    be, estimator, values = recipe.be, recipe.estimator, plain.values
+    schemes, shape = [part.drawn for part in recipe.sample.parts], tuple(plain.widening.shape)
+    if estimator.has_gradient:  # not centred, since a total also moves with its group's size
+        values = [u[0, ...] for u in estimator.gradient(estimator.observed())]
+    if values is None:
+        dof = float(min(scheme.dof for scheme in schemes if scheme))
+        return replace(plain, degrees_of_freedom=be.xp.clip(plain.degrees_of_freedom, max=dof))
+    cells = be.arange(math.prod(shape))
+    found = of_units(
+        recipe.designs,
+        schemes,
+        values,
+        recipe.sampler,
+        lambda rows: be.floats(cells[rows, None] == cells),
+        math.prod(shape),
+    )
+    return replace(found.by_component(lambda x: be.xp.reshape(x, shape)), values=values)
+
+
+def of_units(
+    designs: Sequence[Design],
+    schemes: Sequence[Scheme | None],
+    values: Sequence[Array],
+    sampler: Sampler,
+    slopes: Callable[[slice], Array],
+    count: int,
+) -> Influence:
+    """For `count` linear functions of all groups' components, as (count, 1) arrays.
+
+    `slopes` gives some of their (groups·K) slopes. All groups are strata of one, and a cluster in
+    several of them is one unit.
+    """
+    be, xp, pairs = designs[0].be, designs[0].be.xp, list(zip(designs, schemes, strict=True))
+    drawn = [d for design, scheme in pairs for d in (scheme.sources if scheme else [design])]
+    drawn = [Design.of(be, d.strata.sizes, None, d.tally and d.tally.sizes) for d in drawn]
+    values = [be.contiguous(xp.where(xp.isfinite(u), u, 0.0).T) for u in values]
+    blocks, step = [], max(_FLOATS // sum(design.n for design in designs), 1)
+    for first in range(0, count, step):
+        own, moves = (
+            xp.reshape(
+                slopes(slice(first, min(first + step, count))),
+                (-1, designs[0].groups.count, values[0].shape[0]),
+            ),
+            [],
+        )
+        for (design, scheme), u in zip(pairs, values, strict=True):
+            moved = design.groups.combinations(own, u).T
+            moves += scheme.moves(moved) if scheme else [moved]
+        found = influence_from(drawn, sampler, sums_of_powers(drawn, moves))
+        blocks.append(vars(found.by_component(lambda x: x.T)))
+    joined: Record = {
+        k: None if x is None else xp.concat([b[k] for b in blocks]) for k, x in blocks[0].items()
+    }
+    return Influence(**joined)
 
 
 def power_sums(recipe: Recipe, thrifty: bool) -> tuple[PowerSums, list[Array] | None]:

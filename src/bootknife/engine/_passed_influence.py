@@ -11,14 +11,12 @@ from bootknife_backends import Array, Backend
 
 from ..arrays._segments import magnitude
 from ..design._design import Design
-from ..design._sample import SharedClusters
+from ..design._scheme import Scheme
 from ..samplers._base import Sampler
 from ..stats._base import flat
 from ._distribution import Distribution
-from ._influence import Influence, influence_from, sums_of_powers
+from ._influence import Influence, of_units
 from ._steps import Linear
-
-_FLOATS = 1 << 23  # in one block of the units' values
 
 
 class Root(NamedTuple):
@@ -27,7 +25,7 @@ class Root(NamedTuple):
     influence: Influence
     distribution: Distribution
     designs: tuple[Design, ...]
-    shared: tuple[SharedClusters | None, ...] | None  # None if groups may share clusters unseen
+    shared: tuple[Scheme | None, ...] | None  # None if groups may share clusters unseen
     sampler: Sampler
     kinked: bool
 
@@ -75,37 +73,15 @@ def _of_independent(be: Backend, root: Root, linear: Linear) -> Influence:
 
 
 def _of_units(be: Backend, root: Root, linear: Linear) -> Influence:
-    """All groups are strata of one, and a cluster in several of them is one unit."""
-    xp, (_, groups, size), count = be.xp, root.distribution.values.shape, linear.slopes.shape[0]
-    shared = root.shared or ()
-    designs = [
-        own.design if own else design for own, design in zip(shared, root.designs, strict=True)
-    ]
-    designs = [Design.of(be, d.strata.sizes, None, d.tally and d.tally.sizes) for d in designs]
-    values = [
-        be.contiguous(xp.where(xp.isfinite(u), u, 0.0).T) for u in root.influence.values or ()
-    ]
-
-    def moves(p: int, slopes: Array) -> Array:
-        found = root.designs[p].groups.combinations(slopes, values[p]).T
-        if (own := shared[p]) is None:
-            return found
-        order = xp.argsort(own.cluster_of_unit)
-        sums = be.segment_sum(
-            be.take(found, order), be.take(own.cluster_of_unit, order), own.design.n
-        )
-        return designs[p].centred(sums)
-
-    blocks, step = [], max(_FLOATS // sum(design.n for design in root.designs), 1)
-    for first in range(0, count, step):
-        slopes = linear.dense(be, groups * size, slice(first, min(first + step, count)))
-        each = [moves(p, xp.reshape(slopes, (-1, groups, size))) for p in range(len(designs))]
-        found = influence_from(designs, root.sampler, sums_of_powers(designs, each))
-        blocks.append(vars(found.by_component(lambda x: x.T)))
-    joined = {
-        k: None if x is None else xp.concat([b[k] for b in blocks]) for k, x in blocks[0].items()
-    }
-    return Influence(**joined)
+    size = root.distribution.values.shape[2]
+    return of_units(
+        root.designs,
+        root.shared or (),
+        root.influence.values or [],
+        root.sampler,
+        lambda rows: linear.dense(be, root.designs[0].groups.count * size, rows),
+        linear.slopes.shape[0],
+    )
 
 
 def _of_replicates(

@@ -101,7 +101,10 @@ class Recipe(FieldsOnly):
         schedule, sampler = schedule or self.estimator.schedule, self.sampler
         options, total = self.options, self.n_resamples
         floats = schedule.floats or _SUMS * self.sample.n_groups * schedule.sums_only
-        footprint = floats and sampler.footprint(self.sample)
+        shrunk = any(part.scheme and part.scheme.shrinkage for part in self.sample.parts)
+        footprint = (
+            floats and (schedule.sums_only or not shrunk) and sampler.footprint(self.sample)
+        )  # those have no tape
         if self.laws[0].kind == "data":  # each resample is a data set of its own
             schedule = schedule | Schedule()
         user_code = self.statistic.user_code or sampler.user_code

@@ -115,7 +115,7 @@ class Replicates:
 
         `fn` gets a `Draws` for each independent sample. This raises once the data has passed.
         """
-        recipe = self.data("This method")
+        recipe = self.source_data("This method")
         return recipe.map(fn, recipe.loop(schedule or recipe.estimator.schedule | Schedule()))
 
     @cached_property
@@ -124,7 +124,9 @@ class Replicates:
             return self.find_influence()
         if self.source is not None:
             return passed_influence(self.root(), self.linear(), self.distribution)
-        return self.known_influence or influence_of(self.data("BCa"), tuple(self.estimate.shape))
+        return self.known_influence or influence_of(
+            self.source_data("BCa"), tuple(self.estimate.shape)
+        )
 
     def transformed(self, step: Step) -> Replicates:
         estimate, values, status, null = self.be.run(_transformed, self, step=step)
@@ -147,7 +149,7 @@ class Replicates:
     def root(self) -> Root:
         own = self.drawn
         shared = (
-            tuple(part.shared for part in own.recipe.sample.parts)
+            tuple(part.drawn for part in own.recipe.sample.parts)
             if own.recipe
             else (None,) * len(own.designs)
         )
@@ -185,7 +187,7 @@ class Replicates:
             few = max(design.groups.longest for design in found.designs) * len(found.designs) <= 100
             if found.recipe is None or found.recipe.estimator.has_gradient or few:
                 return found.influence()
-            return influence_of(found.data("BCa"), tuple(found.estimate.shape), thrifty=True)
+            return influence_of(found.source_data("BCa"), tuple(found.estimate.shape), thrifty=True)
 
         return self.shared("thrifty influence", whole)
 
@@ -204,7 +206,7 @@ class Replicates:
         """None for a stream that 0.1 stored."""
         if self.recipe is None:
             return self.known_anatomy
-        return anatomy_of(self.data("The default interval").estimator)
+        return anatomy_of(self.source_data("The default interval").estimator)
 
     @cached_property
     def _grain(self) -> Array:
@@ -233,6 +235,16 @@ class Replicates:
         return replicates_of(recipe, self.estimate, values, self.status * 0)
 
     def data(self, method: str) -> Recipe:
+        """As `source_data`, for a method that takes each group to be drawn alone."""
+        if self.recipe and any(part.scheme for part in self.recipe.sample.parts):
+            raise ValueError(
+                f"{method} cannot allow for domains, population, or crossed or nested clusters. "
+                "Use "
+                "the default interval."
+            )
+        return self.source_data(method)
+
+    def source_data(self, method: str) -> Recipe:
         """The recipe, for a method that evaluates the statistic again."""
         if self.source is not None:
             raise ValueError(
@@ -327,7 +339,7 @@ class Replicates:
     def extended(self, n_resamples: int, executor: Executor) -> Replicates:
         if self.source and self.step:
             return self.source.extended(n_resamples, executor).transformed(self.step)
-        old = self.data("extend()")
+        old = self.source_data("extend()")
         if not self.law.extends:
             raise ValueError(
                 f"sampler {self.sampler} plans all its resamples together, so none can be added. "

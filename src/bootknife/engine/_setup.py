@@ -20,6 +20,7 @@ from ..reading._read import (
     read_sample,
     with_units,
 )
+from ..reading._schemes import wanted_scheme
 from ..samplers._base import Sampler, law_of
 from ..samplers._ordinary import Ordinary
 from ..stats._base import Statistic, basics, has_own_estimator, innermost
@@ -122,6 +123,25 @@ def _warn_of_weights(statistic: Statistic, sample: Sample) -> None:
             )
 
 
+def _warn_of_domains(statistic: Statistic, sample: Sample) -> None:
+    total = any(getattr(each, "extensive", False) for each in basics(statistic))
+    if (
+        total
+        and sample.groups
+        and any(p.weights is not None and not p.scheme for p in sample.parts)
+    ):
+        warn(
+            "by holds each group to its size, so the error of this weighted total is too small if "
+            "the groups were not sampled apart. If their sizes are a matter of chance, use "
+            "domains=."
+        )
+
+
+def _group_names(given: dict[str, PerRow]) -> tuple[str, ...] | None:
+    each = [column_names(given[key]) for key in ("by", "domains") if given.get(key) is not None]
+    return tuple(name for names in each for name in names or ()) if each and all(each) else None
+
+
 def _compilable(
     build: Callable[[Backend], tuple[Recipe, CheckedData]], be: Backend
 ) -> tuple[Recipe, CheckedData]:
@@ -176,6 +196,7 @@ def set_up(
         varies=permuted is None,
         rows=statistic.takes_rows and law.kind != "data",
         together=together,
+        schemes=together,
         needs=statistic.needs,
     )
     if not propagate and reading.nan_policy == "propagate":
@@ -204,6 +225,7 @@ def set_up(
     be = find_backend(data, given, rng, statistic.needs)
     recipe, checked = _compilable(build, be.recording() if differentiable else be)
     _warn_of_weights(statistic, recipe.sample)
+    _warn_of_domains(statistic, recipe.sample)
     recipe.sampler.caution(recipe.sample, statistic)
     recipe = _tuned(recipe)
     be, sample, status = recipe.be, recipe.sample, checked.status
@@ -218,9 +240,9 @@ def set_up(
         "clusters" if any(part.clustered for part in sample.parts) else "observations",
         checked.n_omitted,
         checked.library,
-        column_names(given.get("by")),
+        _group_names(given),
         metrics=isinstance(statistic, Metrics),
-        own_columns=bool(statistic.needs),
+        own_columns=bool(statistic.needs or wanted_scheme(given)),
     )
     if not propagate:
         mixes = be.run(_try_user_code, recipe) if statistic.user_code else None

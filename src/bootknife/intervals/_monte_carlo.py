@@ -35,7 +35,7 @@ class MonteCarloError(NamedTuple):
 def controls_of(replicates: Replicates) -> list[Array]:
     """(B, groups, K) quantities whose means the design fixes."""
     be, recipe = replicates.be, replicates.recipe
-    if recipe is None or any(part.shared for part in recipe.sample.parts):
+    if recipe is None or any(part.drawn for part in recipe.sample.parts):
         return []
     blank = be.full((recipe.designs[0].n, 1), 0.0)
     if not replicates.sampler.controls(recipe.plan(be.arange(1))[0], blank):

@@ -34,6 +34,7 @@ class ReadOptions:
     hidden: frozenset[str] = frozenset()  # columns that are labels or weights of another sample
     rows: bool = False  # whether a function of the user's gets resampled rows
     together: bool = False  # whether groups that share clusters are to be drawn together
+    schemes: bool = False  # whether the caller can draw by a `Scheme`
     chunked: bool = False  # whether other rows will follow, which must be read alike
     needs: tuple[Need, ...] = ()  # those of named metrics, which then set the forms
 
@@ -120,7 +121,7 @@ def gather(
             )
         gaps.append((_titled("weights", column.gaps), column.missing))
     labels: dict[str, PerRow] = {}
-    for key in LABELS:
+    for key in (*LABELS, "domains", "population"):
         if isinstance(given.get(key), Labels):
             labels[key] = given[key]
         elif key in found:

@@ -1,9 +1,14 @@
 """Find the columns that `strata`, `clusters`, `weights` and `by` give or name."""
 
+import numbers
 from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
 
 from ..arrays._types import Data, Frame, PerRow
 from . import _frames
+from ._inputs import Factors
 
 
 class ColumnFinder:
@@ -16,6 +21,10 @@ class ColumnFinder:
     def columns(self, name: str, given: Data, n: int) -> list[Data]:
         if isinstance(given, Several):
             return given
+        if isinstance(given, Factors):
+            return [column for own in given.columns for column in self.columns(name, own, n)]
+        if name == "population" and isinstance(given, numbers.Real):
+            return [np.full(n, given)]
         frame, known = _frames.as_frame(given), self.tables
         if frame is not None and _frames.is_table(frame):
             return _frames.series_of(frame)
@@ -58,8 +67,15 @@ def labels_from_dict(data: Data, given: dict[str, PerRow]) -> tuple[Data, dict[s
     """Put a dict's own columns in the place of their names."""
     if not isinstance(data, dict):
         return data, given
-    found, used = dict(given), set()
+    found = dict(given)
+    used: set[Hashable] = set()
     for key, value in given.items():
+        if isinstance(value, Factors):
+            used.update(c for c in value.columns if isinstance(c, str))
+            found[key] = replace(
+                value,
+                columns=tuple(data.get(c, c) if isinstance(c, str) else c for c in value.columns),
+            )
         names = [value] if isinstance(value, str) else list(value) if are_names(value) else []
         if isinstance(value, str) and value not in data:
             raise ValueError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from bootknife_backends import pytree, register_pytrees
 
 from ..arrays._checks import whole_number
-from ..arrays._types import Data, Frame
+from ..arrays._types import Data, Frame, PerRow
 from ._model_formula import ModelFormula
 
 
@@ -112,3 +112,45 @@ def labels(codes: Data, *, sizes: Data = None, count: int | None = None) -> Labe
     if sizes is None:
         return Labels(codes, whole_number("count", count), None)
     return Labels(codes, len(sizes), tuple(whole_number("sizes", size) for size in sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    kind: str
+    columns: tuple[PerRow, ...]
+
+
+def _factors(kind: str, columns: tuple[PerRow, ...]) -> Factors:
+    if len(columns) < 2:
+        raise ValueError(f"{kind}() needs two columns or more. Pass one as clusters itself.")
+    return Factors(kind, columns)
+
+
+def crossed(*columns: PerRow) -> Factors:
+    """For `clusters`: factors that cut across each other, as firms and years do.
+
+    Each is drawn alone, and a row has the product of their weights (Owen and Eckles, 2012).
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> clusters = bk.crossed([0, 0, 1, 1], [0, 1, 0, 1])
+    >>> sorted(bk.draw_weights(4, 1, clusters=clusters, rng=1)[0].tolist())
+    [0, 0, 0, 4]
+    """
+    return _factors("crossed", columns)
+
+
+def nested(*columns: PerRow) -> Factors:
+    """For `clusters`: levels from the top down. Each copy of a cluster draws its own members.
+
+    That counts the lower levels' variance twice. The top level alone gives the right one.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> clusters = bk.nested([0, 0, 1, 1], ["a", "b", "a", "b"])
+    >>> int(bk.draw_weights(4, 1, clusters=clusters, rng=1).sum())
+    4
+    """
+    return _factors("nested", columns)

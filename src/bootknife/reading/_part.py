@@ -13,6 +13,7 @@ from ..arrays._segments import Segments
 from ..arrays._types import Data, PerRow
 from ..design._design import Design
 from ..design._sample import Part
+from ..design._scheme import Scheme
 from ..design._tree import Tree
 from ._arrange import Arrangement, arrange, arrange_on_device
 from ._columns import Column, host_values
@@ -32,6 +33,7 @@ from ._labels import (
 )
 from ._matching import headings, in_order_of
 from ._needs import NeedsReader, column_of, summed_per_unit
+from ._schemes import read_scheme, wanted_scheme
 from ._shared import shared_clusters
 
 
@@ -121,6 +123,24 @@ def _arranged(
         raise ValueError("Rows cannot be dropped under bk.labels(...), whose sizes are fixed.")
     moved = [_on_device(be, key, labels.get(key), raw.n, labels.get("clusters")) for key in LABELS]
     return arrange_on_device(be, raw.n, *moved), labels, notes
+
+
+def _with_scheme(
+    be: Backend, raw: RawPart, kept: Array | None, kind: str | None
+) -> tuple[Arrangement, dict[str, PerRow], list[str], Scheme]:
+    """As `_arranged`. Domains are groups, and the strata are the scheme's alone."""
+    columns = {
+        key: [x if kept is None else x[kept] for x in own] for key, own in raw.labels.items()
+    }
+    groups = [*columns.get("by", ()), *columns.get("domains", ())]
+    labels = {
+        key: factorize_columns(own)
+        for key, own in (("by", groups), ("clusters", columns.get("clusters")))
+        if own
+    }
+    plan = arrange(raw.n if kept is None else kept.size, *map(labels.get, LABELS))
+    scheme, notes = read_scheme(be, columns, kind, plan)
+    return plan, labels, notes, scheme
 
 
 def _index(be: Backend, x: Array | None) -> Array | None:
@@ -222,7 +242,23 @@ def read_part(
     if (kept is not None and not kept.size) or all(0 in c.values.shape for c in raw.columns):
         return CheckedPart(None, raw.n, n_omitted, status)
 
-    plan, labels, notes = _arranged(be, raw, kept)
+    scheme = None
+    if wanted := wanted_scheme(given):
+        if (
+            not how.schemes
+            or tally is not None
+            or any(isinstance(x, Labels) for x in raw.labels.values())
+        ):
+            raise ValueError(
+                f"{wanted} work only in bootstrap() and the functions that draw weights, on rows "
+                "in "
+                "memory, without bk.tallied or bk.labels. For a test, use the result's pvalue()."
+            )
+        plan, labels, notes, scheme = _with_scheme(
+            be, raw, kept, getattr(given.get("clusters"), "kind", None)
+        )
+    else:
+        plan, labels, notes = _arranged(be, raw, kept)
     position = kept if plan.order is None else plan.order if kept is None else kept[plan.order]
     design = Design.of(be, plan.sizes, plan.per_group, None if tally is None else tally[position])
     clusters = labels.get("clusters")
@@ -231,7 +267,9 @@ def read_part(
     part, flags = _build(design, raw, trees, plan, position)
     for need in (need for need in how.needs if need.per):
         part = summed_per_unit(part, need, _per_labels(data, given, str(need.per), position))
-    if how.ids:
+    if scheme:
+        part = replace(part, scheme=scheme)
+    elif how.ids:
         part = replace(part, unit_ids=_ids(be, how, labels, plan.cluster_of_unit, position, raw.n))
     elif how.together and "by" in labels and clusters is not None:
         stratum = plan.stratum_labels[design.strata.host_owner]  # type: ignore[index]

@@ -17,7 +17,7 @@ from ._flatten import take_apart, untallied
 from ._frames import as_frame, library, series_of
 from ._gather import ReadOptions
 from ._given import are_names, labels_from_dict
-from ._inputs import Independent, Labels, Paired, Tallied
+from ._inputs import Factors, Independent, Labels, Paired, Tallied
 from ._labels import level_list
 from ._matching import headings, in_order_of
 from ._needs import column_of
@@ -57,6 +57,8 @@ def split_samples(
     def share(key: str, value: Data, i: int) -> Data:
         value = value.samples if isinstance(value, Independent) else value
         several = isinstance(value, list | tuple)
+        if isinstance(value, Factors) and all(isinstance(c, str) for c in value.columns):
+            return value
         names = isinstance(value, str) or (several and all(isinstance(v, str) for v in value))
         if names and not (isinstance(value, tuple) and len(value) == len(samples)):
             return value

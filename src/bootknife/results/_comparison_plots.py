@@ -149,7 +149,7 @@ def raw_samples(replicates: Replicates, layout: Layout, index: int) -> list[tupl
     """The two samples that one row of a comparison compares, the reference first."""
     row_title(layout, index)
     drawn = replicates.drawn
-    recipe, size = drawn.data('kind="estimation"'), drawn.estimate.shape[1]
+    recipe, size = drawn.source_data('kind="estimation"'), drawn.estimate.shape[1]
     cells, step = [index], replicates
     while step.source is not None:
         sides = (

@@ -11,6 +11,7 @@ from ..design._sample import Part, Sample
 from ..draws._batch import Draws
 from ..draws._key import Key
 from ..draws._schedule import Schedule
+from ..draws._schemes import by_scheme
 from ..draws._shared import Shared
 from ..stats._base import Estimator, Statistic
 from ._attributes import ANY_DESIGN, Attributes
@@ -92,7 +93,25 @@ class Sampler(Attributes):
 
     def check(self, sample: Sample) -> Array:
         """Refuse a sample that it cannot draw from. Return a `Status`."""
-        honoured = law_of(self).honours
+        law = law_of(self)
+        honoured = law.honours
+        for scheme in (part.scheme for part in sample.parts if part.scheme):
+            if not (law.reweights and law.can_share(False)) or (
+                scheme.nested and law.kind != "counts"
+            ):
+                raise ValueError(
+                    f"sampler {self} cannot take domains, population, or crossed or nested "
+                    "clusters, "
+                    "which need independent draws of units. Use the default sampler."
+                )
+        if (
+            law.kind == "data"
+            and "fixed effects" not in honoured
+            and any(s.levels for part in sample.parts for s in part.sources)
+        ):
+            raise ValueError(
+                f"sampler {self} cannot take absorbed fixed effects. Use the default, or bk.Wild()."
+            )
         for feature, present in self.features(sample).items():
             if present and feature not in honoured and feature in self.refuses:
                 raise ValueError(f"sampler {self} cannot take {feature}: {self.refuses[feature]}.")
@@ -114,7 +133,16 @@ class Sampler(Attributes):
     def plan(self, sample: Sample, key: Key, n_resamples: int) -> Plan:
         """As `prepare`, for all parts. Each has random numbers of its own."""
 
+        def of_factor(design: Design, key: Key) -> Callable[[Array], Draws]:
+            ids = sample.be.words(sample.be.arange(design.n))
+            units = Part(
+                design, design.groups, (), (), (), unit_ids=sample.be.xp.stack([ids, 0 * ids])
+            )
+            return self.prepare(sample, units, key, n_resamples)
+
         def prepared(part: Part, key: Key) -> Callable[[Array], Draws]:
+            if part.scheme is not None:
+                return by_scheme(part.design, part.scheme, key, of_factor)
             if (shared := part.shared) is None or "shared clusters" in law_of(self).honours:
                 return self.prepare(sample, part, key, n_resamples)
             clusters = Part(shared.design, shared.design.groups, (), (), ())

@@ -20,7 +20,7 @@ from ..draws._multinomial import below
 from ..draws._permutations import leading, subset
 from ..draws._rotation import Pin
 from ..draws._schedule import Schedule
-from ..reading._labels import sort_levels
+from ..reading._labels import sort_levels, to_host
 from ..reading._matching import headings, require_same_names
 from ..reading._pooling import Pooled, negated, pooled
 from ._base import Plan, Sampler
@@ -65,9 +65,25 @@ def _pinned(key: Key, n_resamples: int, weights: Array) -> Pin:
     return Pin(below(key.fold(be.arange(1), 3), be.arange(1), 1, places, True)[0, :], weights)
 
 
-def _rebuilt(part: Part, columns: Sequence[Pooled], sizes: Data, positions: Array) -> Part:
-    design, (arrays, sources) = Design.of(part.be, sizes), zip(*columns, strict=True)
-    return Part(design, design.groups, arrays, sources, part.arguments, positions=positions)
+def _rebuilt(
+    part: Part, columns: Sequence[Pooled], sizes: Data, positions: Array, rows: Array | None
+) -> Part:
+    """`rows` is the number in each cluster, if there are clusters."""
+    be, design, (arrays, sources) = part.be, Design.of(part.be, sizes), zip(*columns, strict=True)
+    found = Part(design, design.groups, arrays, sources, part.arguments, positions=positions)
+    if rows is None:
+        return found
+    clusters = Segments(be, rows)
+    size = clusters.longest * clusters.equal
+    return replace(
+        found, rows=Segments(be, [clusters.total]), unit_of_row=clusters.owner(), cluster_size=size
+    )
+
+
+def _rows_by_unit(part: Part) -> Array:
+    if not part.clustered:
+        return np.ones(part.design.n, np.int64)
+    return np.bincount(to_host(part.unit_of_row, "clusters"))
 
 
 def _positions(part: Part) -> Array:
@@ -102,7 +118,13 @@ class Relabel(Permutation):
         for p, (part, levels) in enumerate(zip(parts, named, strict=True)):
             piles[[code[s] for s in levels], p] = part.design.strata.sizes
         stratum = np.repeat(np.tile(np.arange(len(code)), len(parts)), piles.T.ravel())
-        order = be.asarray(np.argsort(stratum, kind="stable"), be.index)
+        rows = np.concatenate(list(map(_rows_by_unit, parts)))
+        order = be.asarray(np.argsort(np.repeat(stratum, rows), kind="stable"), be.index)
+        sizes = (
+            rows[np.argsort(stratum, kind="stable")]
+            if any(part.clustered for part in parts)
+            else None
+        )
         columns = [pooled(be, each, order) for each in zip(*map(_columns, parts), strict=True)]
         positions = [_positions(parts[0])]
         for part in parts[1:]:
@@ -113,6 +135,7 @@ class Relabel(Permutation):
                 [each[p] for each in columns],
                 piles.sum(axis=1),
                 be.take(xp.concat(positions), order),
+                sizes,
             )
             for p, part in enumerate(parts)
         )
@@ -199,10 +222,11 @@ class Flip(Permutation):
             pooled(be, pair)[0] for pair in zip(_columns(part), _other_way(part), strict=True)
         ]
         positions = xp.concat([_positions(part)] * 2)
-        return sample.only(_rebuilt(part, columns, [2 * part.rows.total], positions)), cls()
+        rows = np.tile(_rows_by_unit(part), 2) if part.clustered else None
+        return sample.only(_rebuilt(part, columns, [2 * part.design.n], positions, rows)), cls()
 
     def arrangements(self, sample: Sample, limit: int) -> int | None:
-        return count_arrangements([(1, 1)] * min(sample.n_rows // 2, 64), limit)
+        return count_arrangements([(1, 1)] * min(sample.parts[0].design.n // 2, 64), limit)
 
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int
@@ -224,7 +248,7 @@ class Flip(Permutation):
         return lambda b: Flips(part.design, draw(b), turned)
 
     def rotated(self, sample: Sample) -> list[Design]:
-        return [Design.of(sample.be, [sample.n_rows // 2])]
+        return [Design.of(sample.be, [sample.parts[0].design.n // 2])]
 
 
 @dataclass(frozen=True)
@@ -237,6 +261,11 @@ class Reorder(Permutation):
     def of(cls, sample: Sample, strata: PerRow) -> tuple[Sample, Permutation]:
         if len(sample.parts[0].arguments) < 2:
             raise ValueError('kind="association" needs bk.paired(x, y) as data.')
+        if sample.parts[0].clustered:
+            raise ValueError(
+                'kind="association" moves single rows, and cannot keep clusters whole. Use '
+                "bootstrap_test, or strata= to permute within the clusters."
+            )
         return sample, cls()
 
     def arrangements(self, sample: Sample, limit: int) -> int | None:

@@ -23,7 +23,9 @@ from ._residual import Wild
 
 
 def drawn_designs(sample: Sample) -> list[Design]:
-    return [(part.shared or part).design for part in sample.parts]
+    """None where several factors are drawn, since products of weights are not rotations."""
+    each = [own.designs if (own := part.drawn) else (part.design,) for part in sample.parts]
+    return [designs[0] for designs in each] if max(map(len, each)) == 1 else []
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Rotated(Sampler):
             )
 
     def footprint(self, sample: Sample) -> int:
-        if sample.n_groups > MOST_GROUPS and any(part.shared for part in sample.parts):
+        if sample.n_groups > MOST_GROUPS and any(part.drawn for part in sample.parts):
             return 0
         if isinstance(self.of, Wild) and (sample.model is None or len(sample.parts) > 1):
             return 0  # only a linear fit can do without the new responses

@@ -41,6 +41,8 @@ class _CurveEstimator(Estimator):
         if not may_hold(be, perfect):
             return Facts(0.0, 1.0)
         sizes = effective_units(self.part, xp.stack([self.y, 1 - self.y]))
+        if self.part.scheme:
+            sizes = xp.clip(sizes, max=float(self.part.scheme.dof + 1))
         trials = xp.where(perfect, self.trials(sizes[:, :1], sizes[:, 1:]), xp.nan)
         return Facts(0.0, 1.0, Rate(xp.round(value), trials, be.full((), xp.inf)))
 

@@ -88,7 +88,7 @@ def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
     """From (k, rows) 0/1 values. Without `tries`, every row is one."""
     be, xp, design = part.be, part.be.xp, part.design
     endless = be.full((), xp.inf)
-    if part.weights is None and not part.clustered and not design.stratified:
+    if part.weights is None and not part.clustered and not (design.stratified or part.scheme):
         sizes = be.asarray(design.observations, be.float)[:, None]
         total = sizes if tries is None else design.group_sum(tries.T)
         return Rate(design.group_sum(be.stop_gradient(hits).T) / total, total, endless)
@@ -100,8 +100,15 @@ def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
     share, rows = design.group_sum(h) / total, total**2 / design.group_sum(s)
     spread = design.stratum_sum(design.centred(h - design.groups.spread(share) * t) ** 2)
     variance = design.nesting.sum(spread * be.asarray(n / (n - 1), be.float)[:, None]) / total**2
-    variance = variance * xp.clip(1 - 1 / rows, min=0.5)  # so that independent rows count in full
     units = effective_units(part, tries)
+    if scheme := part.scheme:
+        variance = scheme.variance(design.groups, h - design.groups.spread(share) * t) / total**2
+        fewest = float(min(source.n for source in scheme.sources))
+        dof = xp.clip(units - 1, 1.0, float(scheme.dof))
+        # A census has no variance, and is as good as very many trials.
+        most = 1e12 + 0 * rows if scheme.shrinkage or scheme.designs[0].stratified else rows
+        return effective_rate(be, share, variance, xp.clip(units, max=fewest), most, dof)
+    variance = variance * xp.clip(1 - 1 / rows, min=0.5)  # so that independent rows count in full
     dof = xp.clip(units - be.floats(design.nesting.lengths())[:, None], min=1.0)
     # Strata can make a share more precise than independent rows would, and little else can.
     most = endless if design.stratified else rows

@@ -155,7 +155,12 @@ class _QuantileEstimator(_OrderEstimator):
 
     def facts(self) -> Facts:
         be, xp, design, found = self.be, self.be.xp, self.part.design, super().facts()
-        if self.part.weights is not None or self.part.clustered or design.stratified:
+        if (
+            self.part.weights is not None
+            or self.part.clustered
+            or design.stratified
+            or self.part.scheme
+        ):
             return found
         first = be.asarray(np.cumsum(design.observations) - design.observations, be.index)[:, None]
 

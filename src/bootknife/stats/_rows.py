@@ -74,7 +74,7 @@ def by_group(bounds: Array) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(bounds.tolist())]
 
 
-def _picked_rows(part: Part, draws: Draws) -> list[Array] | None:
+def picked_rows(part: Part, draws: Draws) -> list[Array] | None:
     """The (batch, m) rows of each group, or None if m differs between resamples."""
     be, xp, size = part.be, part.be.xp, part.cluster_size
     if draws.slots is None or size == 0 or part.present is not None:
@@ -87,9 +87,9 @@ def _picked_rows(part: Part, draws: Draws) -> list[Array] | None:
     return [rows[:, group] for group in by_group(draws.slots.bounds * size)]
 
 
-def _counted_rows(part: Part, draws: Draws) -> list[list[Array]]:
+def listed_rows(part: Part, counts: Array) -> list[list[Array]]:
+    """For each group, the rows of each resample, from (batch, rows) counts on the host."""
     be = part.be
-    counts = be.to_host(part.row_weights(draws.weights))
     counts = counts if part.present is None else counts * be.to_host(part.present)
     unit = be.to_host(part.unit_of_row) if part.clustered and not part.first_rules else None
 
@@ -257,7 +257,8 @@ class RowsEstimator(Estimator):
         if not all(batch.whole for batch in draws):
             raise ValueError(
                 f"sampler gives fractional weights here, which {self.statistic} cannot take as "
-                "rows. Use a built-in statistic, bk.from_means or bk.weighted, or another sampler."
+                "rows. Use a built-in statistic, bk.from_means or bk.weighted, or another sampler. "
+                "The correction for a population gives such weights too."
             )
         at_once, found = self.batched or be.compiles, []
         if draws[0].data is not None:
@@ -273,9 +274,11 @@ class RowsEstimator(Estimator):
             return be.xp.stack(found, axis=1)
         rows = []  # for each array, for each group, for each resample
         for part, batch in zip(self.sample.parts, draws, strict=True):
-            picked = _picked_rows(part, batch)
+            picked = picked_rows(part, batch)
             at_once = at_once and picked is not None
-            rows += [picked or _counted_rows(part, batch)] * len(part.arrays)
+            rows += [
+                picked or listed_rows(part, be.to_host(part.row_weights(batch.weights)))
+            ] * len(part.arrays)
         for picks in zip(*rows, strict=True):
             if at_once:
                 found.append(self._together(list(map(be.take, self.arrays, picks))))

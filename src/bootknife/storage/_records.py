@@ -33,6 +33,7 @@ from ..arrays._types import Data, Record
 from ..design._design import Design
 from ..design._need import Need
 from ..design._sample import Part, RowIndex, Sample, SharedClusters, Source
+from ..design._scheme import Scheme
 from ..design._tree import Tree
 from ..engine._influence import Influence
 from ..engine._layout import Layout
@@ -42,7 +43,7 @@ from ..engine._steps import Adjusted, Compared, Mapped, Picked
 from ..intervals._monte_carlo import MonteCarloError
 from ..reading._frames import FrameLike, FrameRows
 from ..reading._ids import IdColumn
-from ..reading._inputs import Independent, Labels, Paired, Tallied
+from ..reading._inputs import Factors, Independent, Labels, Paired, Tallied
 from ..reading._matching import Heading
 from ..reading._model_formula import Coding, ModelFormula
 from ..results._base import Storage, Stored
@@ -92,7 +93,17 @@ _VALUES: list[type] = [
     *(Ordinary, Subsample, Bootknife, Balanced, LocallyBalanced, BalancedDistance, Exact),
     *(Poisson, Bayesian, MovingBlock, CircularBlock, Stationary),
     *(Smoothed, Parametric, Residual, Wild, Rotated),
-    *(Interval, MonteCarloError, Figures, BlockLength, Paired, Independent, Tallied, Labels),
+    *(
+        Interval,
+        MonteCarloError,
+        Figures,
+        BlockLength,
+        Paired,
+        Independent,
+        Tallied,
+        Labels,
+        Factors,
+    ),
 ]
 _RESULTS: list[type] = [
     *(BootstrapResult, JackknifeResult, JackknifeAfterBootstrap, Expansion, TestResult),
@@ -102,7 +113,19 @@ _CONTENTS: list[type] = [
     *(Design, Tree, Source, RowIndex, SharedClusters, Part, Sample, IdColumn, ReturnedLabels),
     *(FrameRows, FrameLike, ModelFormula, Coding, Heading, Layout, Recipe, RunOptions),
     *(Replicates, Influence, StreamOptions, StreamState, Expression, Term, Sums),
-    *(Anatomy, Facts, Rate, Need, WithCovariates, Picked, Compared, Mapped, Adjusted, Summary),
+    *(
+        Anatomy,
+        Facts,
+        Rate,
+        Scheme,
+        Need,
+        WithCovariates,
+        Picked,
+        Compared,
+        Mapped,
+        Adjusted,
+        Summary,
+    ),
 ]
 _CLASSES = {kind.__name__: kind for kind in (*_VALUES, *_RESULTS, *_CONTENTS)}
 _BUILDERS: dict[str, Callable[..., object]] = BUILDERS | {

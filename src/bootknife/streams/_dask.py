@@ -15,6 +15,7 @@ from ..engine._influence import Influence, PowerSums, heavy_tails, influence_fro
 from ..reading._flatten import take_apart
 from ..reading._inputs import Paired, Tallied
 from ..reading._read import all_leaves, joined_samples, split_samples
+from ..reading._schemes import wanted_scheme
 from ..results._bootstrap import BootstrapResult
 from ..stats._centring import Centring
 from ..stats._sums import joint_formula
@@ -119,6 +120,10 @@ def _second_pass(
 def bootstrap_partitions(
     data: Data, given: dict[str, PerRow], options: StreamOptions, client: Executor
 ) -> BootstrapResult:
+    if wanted := wanted_scheme(given):
+        raise ValueError(
+            f"{wanted} need all units at once, which Dask data does not give. Load it."
+        )
     if given["strata"] is not None:
         raise ValueError(
             "strata cannot be held to their sizes in one pass over Dask data. Leave them out, "

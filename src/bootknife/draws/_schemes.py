@@ -1,0 +1,104 @@
+"""Draws for a finite population, and for several factors of clusters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..design._design import Design
+from ..design._sample import SharedClusters
+from ..design._scheme import Scheme
+from ._batch import Draws
+from ._key import Key
+from ._multinomial import Multinomial
+from ._shared import Shared
+
+_MOST_COPIES = 1000
+
+
+class Shrunk(Draws):
+    """1 + λ·(W − 1), with each stratum's own λ: the rescaling of Rao and Wu (1988)."""
+
+    def __init__(self, source: Draws, shrinkage: Array) -> None:
+        super().__init__(source.design)
+        self.source, self.shrinkage, self.implicit = source, shrinkage, source.implicit
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    def some(self, rows: Array) -> Draws:
+        return Shrunk(self.source.some(rows), self.shrinkage)
+
+    def count(self) -> Array:
+        return 1 + self.shrinkage * (self.be.floats(self.source.weights) - 1)
+
+    def sums(self, features: Array) -> Array:
+        fixed = self.design.groups.sum(features * (1 - self.shrinkage), 1).T
+        return self.source.sums(features * self.shrinkage) + fixed
+
+    def unit_totals(self, values: Array) -> Array:
+        fixed = self.design.groups.spread(self.be.xp.sum(values, axis=0).T, 1)
+        return self.source.unit_totals(values) * self.shrinkage + fixed * (1 - self.shrinkage)
+
+
+class Domains(Shared):
+    """A group's size is as random as its values."""
+
+    inflation = None
+
+    def some(self, rows: Array) -> Draws:
+        return Domains(self.design, self.shared, self.source.some(rows))
+
+
+def _members(design: Design, key: Key, b: Array, copies: Array) -> Array:
+    """Each of a stratum's (batch, strata) `copies` draws as many units as it has."""
+    be, copies = design.be, design.strata.spread(copies, 1)
+
+    def one_more(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, total = state
+        drawn = be.ints(Multinomial(design, key.fold(turn, 4), b).weights)
+        return turn + 1, total + be.xp.where(copies > turn, drawn, 0)
+
+    start = be.arange(1), be.full((b.shape[0], design.n), 0, be.index)
+    return be.iterate(one_more, start, lambda state: copies > state[0], _MOST_COPIES)[1]
+
+
+def by_scheme(
+    design: Design,
+    scheme: Scheme,
+    key: Key,
+    prepare: Callable[[Design, Key], Callable[[Array], Draws]],
+) -> Callable[[Array], Draws]:
+    """`prepare` is a sampler's, for one factor."""
+    be, first = design.be, scheme.designs[0]
+    keys = [key, *(key.fold(be.arange(1) + i, 5) for i in range(1, len(scheme.designs)))]
+    sources = list(map(prepare, scheme.sources, keys))
+
+    def single(b: Array) -> Draws:
+        drawn = sources[0](b)
+        if scheme.shrinkage is not None:
+            drawn = Shrunk(drawn, first.by_stratum(np.array(scheme.shrinkage)))
+        return Domains(design, SharedClusters(first, scheme.codes[0], False), drawn)
+
+    def crossed(b: Array) -> Draws:
+        each = (source(b) for source in sources)
+        weights = (be.ints(draws.weights) if draws.whole else draws.weights for draws in each)
+        return Draws(
+            design,
+            weights=math.prod(
+                be.take(w, codes, 1) for w, codes in zip(weights, scheme.codes, strict=True)
+            ),
+        )
+
+    def nested(b: Array) -> Draws:
+        counts = be.ints(sources[0](b).weights)
+        for level, own in zip(scheme.designs[1:], keys[1:], strict=True):
+            counts = _members(level, own, b, counts)
+        return Draws(design, weights=be.take(counts, scheme.codes[-1], 1))
+
+    return nested if scheme.nested else single if len(sources) == 1 else crossed
