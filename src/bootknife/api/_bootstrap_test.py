@@ -1,72 +1,54 @@
 """Bootstrap tests: resampling under the null hypothesis."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from bootknife_backends import HOST, Array
+from bootknife_backends import Array, Backend
 
 from ..arrays._checks import ALTERNATIVES, choice, optional_number
 from ..arrays._types import Data, PerRow, Seed
-from ..design._sample import Part
-from ..draws._batch import Draws
-from ..draws._key import Key
 from ..engine._layout import report
 from ..engine._recipe import Recipe
 from ..engine._replicates import Replicates
 from ..engine._setup import Setup, run_options, set_up
+from ..engine._wild_test import roots, wild_terms
 from ..intervals._classic import classic_methods
 from ..intervals._pivot import Pivot
 from ..intervals._pvalue import null_value
 from ..intervals._safer import safer_pvalues
-from ..reading._labels import to_host
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._residual import Wild
-from ..samplers._rotated import Default, Rotated
-from ..stats._regression import Regression, RegressionEstimator
+from ..samplers._rotated import Default
+from ..stats._regression import Regression
 from ..stats._resolve import StatisticLike, as_statistic
 from ._bootstrap import run
 
-
-@dataclass(frozen=True)
-class _Restricted(Wild):
-    """The wild bootstrap about the fit in which one coefficient has its null value."""
-
-    coefficient: int = 0
-    null: tuple[float, ...] = (0.0,)  # for each group
-    exact: bool = False
-
-    def multipliers(self, part: Part, key: Key, b: Array) -> Array:
-        if not self.exact:
-            return super().multipliers(part, key, b)
-        return 1 - 2 * part.be.floats((b[:, None] >> part.be.arange(part.design.n)) & 1)
-
-    def centre(self, fit: RegressionEstimator) -> Array:
-        """On an orthonormal basis, the restricted fit is the nearest point of a hyperplane."""
-        be, normal = fit.be, fit.basis.change[:, self.coefficient, :]
-        gap = be.xp.sum(normal * fit.coefficients, axis=1) - be.asarray(self.null, be.float)
-        nearest = fit.coefficients - normal * (gap / be.xp.sum(normal * normal, axis=1))[:, None]
-        return fit.predictor(nearest[None, ...])[0, :]
+_MOST_JACKKNIFED = 1 << 24  # clusters times squared coefficients
 
 
-def _unrotated(sampler: Sampler) -> Sampler:
-    return sampler.of if isinstance(sampler, Rotated) else sampler
+def _wild_null(terms: Array, error: Array, estimate: Array, null: Array, *, be: Backend) -> Array:
+    """null + se·t*."""
+    t = (be.xp.reshape(estimate, error.shape) - null) / error
+    return null + error * roots(be.xp, terms, t)
 
 
-def _restricted_null(recipe: Recipe) -> Array:
-    """null + se·t* for one coefficient: (B, groups)."""
-    be, estimator, sampler = recipe.be, recipe.estimator, _unrotated(recipe.sampler)
-    assert isinstance(sampler, _Restricted)
-    j, null = sampler.coefficient, be.asarray(sampler.null, be.float)
-    errors, schedule = estimator.error_function(len(estimator.names or ()))
-
-    def batch(draws: Sequence[Draws]) -> Array:
-        return (estimator.evaluate(draws)[..., j] - null) / errors(draws)[..., j]
-
-    se = errors(estimator.observed())[0, :, j]
-    return null + se * recipe.map(batch, recipe.loop(schedule | estimator.schedule))
+def _wild_test(
+    recipe: Recipe, setup: Setup, tested: list[int], null: Data, side: str
+) -> TestResult:
+    be, units = recipe.be, recipe.designs[0].n
+    wild: Data = getattr(recipe.sampler, "of", recipe.sampler)
+    exact = wild.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
+    recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
+    null = setup.layout.folded(be, "null", 0.0 if null is None else null)
+    terms, error = be.run(wild_terms, recipe, tested=tuple(tested), exact=exact)
+    found = be.run(_wild_null, terms, error, setup.estimate.value, null, be=be)
+    title = "Restricted wild bootstrap test" + " (jackknife)" * wild.jackknife
+    return replace(
+        concluded(setup, title, side, exact, setup.estimate.value, found), inversion=(terms, error)
+    )
 
 
 def _shifted_null(replicates: Replicates, null: Array, *, studentize: bool) -> Array:
@@ -147,7 +129,8 @@ def bootstrap_test(
     coefficient : int or str, optional
         Test one component of the statistic. By default each is tested alone.
     sampler : Sampler, optional
-        The default is ``Wild()`` for `OLS`, and otherwise that of `bootstrap`.
+        The default is ``Wild(jackknife=True)`` for `OLS`, or ``Wild()`` where clusters times
+        squared coefficients pass 2²⁴, and otherwise that of `bootstrap`.
 
     Examples
     --------
@@ -158,7 +141,8 @@ def bootstrap_test(
     statistic = as_statistic(statistic)
     alternative = choice("alternative", alternative, ALTERNATIVES)
     linear = isinstance(statistic, Regression) and statistic.linear
-    sampler = as_sampler(sampler, Wild() if linear and strata is None else Default())
+    unnamed = sampler is None
+    sampler = as_sampler(sampler, Wild(jackknife=True) if linear and strata is None else Default())
     if law_of(sampler).exact:
         raise ValueError(f"sampler {sampler} has resamples of unequal chance. Use result.pvalue().")
     whole = set_up(
@@ -172,18 +156,9 @@ def bootstrap_test(
         options=run_options(batch, workers, progress),
     )
     (setup, tested), recipe = _narrowed(whole, coefficient), whole.recipe
-    be, xp = recipe.be, recipe.be.xp
-    if not (linear and isinstance(wild := _unrotated(sampler), Wild)):
+    if not (linear and isinstance(getattr(sampler, "of", sampler), Wild)):
         return _shifted_test(whole, setup, tested, null, alternative)
-    units = recipe.sample.parts[0].design.n
-    exact = wild.distribution == "rademacher" and 2 ** min(units, 64) <= recipe.n_resamples
-    recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
-    values = setup.layout.folded(HOST, "null", 0.0 if null is None else to_host(null, "null"))
-    samplers = (
-        _Restricted(wild.distribution, j, tuple(value.tolist()), exact)
-        for j, value in zip(tested, values.T, strict=True)
-    )
-    recipes = (replace(recipe, sampler=s if wild is sampler else Rotated(s)) for s in samplers)
-    found = xp.stack([be.run(_restricted_null, each) for each in recipes], axis=-1)
-    title = "Restricted wild bootstrap test"
-    return concluded(setup, title, alternative, exact, setup.estimate.value, found)
+    size = recipe.designs[0].n * math.prod(whole.layout.shape) ** 2
+    if unnamed and recipe.sample.parts[0].clustered and size > _MOST_JACKKNIFED:
+        recipe = replace(recipe, sampler=Wild())
+    return _wild_test(recipe, setup, tested, null, alternative)

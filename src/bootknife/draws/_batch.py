@@ -156,7 +156,7 @@ DrawsFunction = Callable[[Sequence[Draws]], Array]  # it gets one batch for each
 
 def in_pieces(draws: Sequence[Draws], fn: DrawsFunction, rows: int, scratch: int) -> Array:
     """fn(draws), for a function that takes `scratch` floats for each row of each resample."""
-    if not any(batch.implicit for batch in draws):
+    if not any(batch.implicit for batch in draws) or draws[0].size == 1:
         return fn(draws)
     loop = Loop(draws[0].size, rows, scratch)
     return draws[0].be.map_batches(lambda j: fn([batch.some(j) for batch in draws]), loop)

@@ -48,7 +48,7 @@ class Perturbed(Draws):
         super().__init__(part.design, data=_NewArrays(len(part.arrays), response))
         self.part, self.fitted, self.residuals = part, fitted, residuals
         self.powers, self.b = powers, b
-        self.multipliers, self.implicit = multipliers, multipliers.implicit
+        self.multipliers, self.implicit = multipliers, multipliers.implicit or part.clustered
 
     @property
     def size(self) -> int:

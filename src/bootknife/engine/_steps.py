@@ -20,6 +20,7 @@ from ..stats._base import flat
 from ..stats._basis import invert
 from ..stats._differences import STEP, jacobians
 from ..stats._expression import Names
+from ..stats._glm import FAMILIES
 from ..stats._returned import as_result, from_dict
 
 KINDS = {"difference": 0.0, "ratio": 1.0, "lift": 0.0}  # with their values of no effect
@@ -187,3 +188,20 @@ class Adjusted(Step):
         slopes = be.matmul(invert(be, gram, be.eps**0.75), cross)
         gap = values[..., size : size + c] - pooled[..., :c]
         return values[..., :size] - xp.sum(gap[..., None] * slopes, axis=2)
+
+
+@dataclass(frozen=True)
+class Predicted(Step):
+    """A regression's mean response at new rows, each of which ends in its offset."""
+
+    shape: Shape
+    rows: tuple[tuple[float, ...], ...]
+    family: str
+
+    def apply(self, be: Backend, values: Array) -> Array:
+        X = be.asarray(np.array(self.rows), be.float)
+        eta = be.matmul(values, X[:, :-1].T) + X[:, -1]
+        return FAMILIES[self.family].mean(be.xp, eta) if self.family in FAMILIES else eta
+
+    def null(self, be: Backend, inner: Array | None) -> None:
+        return None

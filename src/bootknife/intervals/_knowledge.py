@@ -15,7 +15,7 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import is_foreign
 from ..arrays._types import Function
 from ..engine._replicates import Replicates
-from ..engine._steps import Compared, Mapped, Picked
+from ..engine._steps import Compared, Mapped, Picked, Predicted
 from ..stats._base import Statistic, flat
 from ..stats._composite import Derived, Difference, Ratio
 from ..stats._curves import RocAuc
@@ -139,6 +139,14 @@ def _after_step(replicates: Replicates) -> Knowledge:
             traits={"opaque": a.traits["opaque"] | b.traits["opaque"]} if opaque else {}
         )
     nothing = unknown(be, replicates.estimate)
+    if isinstance(step, Predicted) and step.family != "gaussian":
+        binomial, every = step.family == "binomial", nothing.traits["opaque"]
+        limits = _leaf(
+            be, Facts(*RANGES["logit" if binomial else "log"]), replicates.estimate, None
+        )
+        return limits._replace(
+            traits={"logit": every, "logistic": every} if binomial else {"log": every}
+        )
     if not isinstance(step, Mapped):
         return nothing._replace(traits={})
 

@@ -9,12 +9,15 @@ from ..draws._multinomial import below
 from ..engine._distribution import Distribution
 from ..engine._recipe import Recipe
 from ..engine._replicates import Replicates
+from ..engine._steps import Predicted
 from ..reading import _frames
 from ..reading._columns import read_column
 from ..reading._index import is_pandas
+from ..reading._labels import to_host
 from ..samplers._residual import leverage_residuals
+from ..stats._expression import Names
 from ..stats._ols import LinearEstimator
-from ..stats._regression import Regression
+from ..stats._regression import Regression, absorbs
 from ._base import TOO_FEW
 
 
@@ -53,7 +56,13 @@ def _numbers(recipe: Recipe, x: Data, name: str) -> Array:
 
 def new_rows(recipe: Recipe, X: Data, offset: Data) -> tuple[Array, Array]:
     """The design matrix without the intercept, and the offset, from what the caller gave."""
-    model, part = _model(recipe), recipe.sample.parts[0]
+    model, part = recipe.statistic, recipe.sample.parts[0]
+    if not isinstance(model, Regression):
+        raise ValueError(f"New rows need OLS or a GLM, but the statistic is {model}.")
+    if absorbs(recipe.sample):
+        raise ValueError(
+            "New rows need the fixed effects, which are absorbed and not estimated. Use C(column)."
+        )
     names = model.coefficient_names(recipe.sample)[model.has_intercept(recipe.sample) :]
     source, formula = part.sources[0], part.sources[0].formula
     known = {*(source.names or ()), *(map(str, formula.table.columns) if formula else ())}
@@ -83,6 +92,27 @@ def new_rows(recipe: Recipe, X: Data, offset: Data) -> tuple[Array, Array]:
     if tuple(offset.shape) not in ((1,), X.shape[:1]):
         raise ValueError(f"offset has shape {tuple(offset.shape)}. Give one for each row of X.")
     return X, offset
+
+
+def fitted_means(recipe: Recipe, rows: Data, offset: Data) -> tuple[Predicted, Names]:
+    """The step to new rows' means, which are named by the one column that varies."""
+    be, model = recipe.be, recipe.statistic
+    X, offset = (to_host(x, "new_rows") for x in be.eager().run(new_rows, recipe, rows, offset))
+    assert isinstance(model, Regression)
+    frame = _as_table(rows, set())
+    columns = {"x": X[:, 0]} if X.shape[1] == 1 else {}
+    if frame is not None:
+        columns = {str(c.name): _frames.column_values(c)[0] for c in _frames.series_of(frame)}
+    varying = [(name, x) for name, x in columns.items() if x.ndim == 1 and np.any(x != x[0])]
+    names = None
+    if len(varying) == 1:
+        name, x = varying[0]
+        names = tuple(f"{name}={v:.10g}" if x.dtype.kind == "f" else f"{name}={v}" for v in x)
+    X = np.column_stack(
+        [*[np.ones(len(X))] * model.has_intercept(recipe.sample), X, offset + np.zeros(len(X))]
+    )
+    family = getattr(model, "family", "gaussian")
+    return Predicted((recipe.sample.n_groups, len(X)), tuple(map(tuple, X.tolist())), family), names
 
 
 def prediction_bounds(

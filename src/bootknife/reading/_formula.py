@@ -1,13 +1,47 @@
 """Regression samples from model formulas."""
 
+import re
 import sys
 
 import numpy as np
 
-from ..arrays._types import Data
+from bootknife_backends import Array
+
+from ..arrays._types import Data, Frame
 from ._frames import as_frame, is_table
 from ._inputs import Paired
+from ._labels import factorize_columns, read_labels
 from ._model_formula import ModelFormula
+
+
+def _split(spec: str) -> tuple[str, list[list[str]]]:
+    """The formula before any bar outside brackets, and the columns of each factor after it."""
+    depth = 0
+    for at, letter in enumerate(spec if isinstance(spec, str) else ""):
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == "|" and depth == 0 and spec.count("`", 0, at) % 2 == 0:
+            terms = (re.split("[:^]", term) for term in spec[at + 1 :].split("+"))
+            return spec[:at].strip(), [[name.strip().strip("`") for name in term] for term in terms]
+    return spec, []
+
+
+def _effects(frame: Frame, factors: list[list[str]]) -> tuple[Array, tuple[int, ...]]:
+    """Each row's level of each factor, or NaN, and how many levels each has."""
+    codes, levels = np.full((len(frame), len(factors)), np.nan), []
+    for j, names in enumerate(factors):
+        for name in set(names) - set(frame.columns):
+            raise ValueError(
+                f"spec: the fixed effect {name!r} is not a column. Use one of {frame.columns}."
+            )
+        values, gaps = zip(
+            *(read_labels(frame.get_column(c), c, len(frame)) for c in names), strict=True
+        )
+        if not (known := ~np.any(gaps, axis=0)).any():
+            raise ValueError(f"spec: the fixed effect {names} has no values. Leave it out.")
+        coded = factorize_columns([x[known] for x in values])
+        codes[known, j] = coded.codes
+        levels.append(len(coded.levels))
+    return codes, tuple(levels)
 
 
 def formula(
@@ -23,6 +57,7 @@ def formula(
     ----------
     spec : str
         A formula in the syntax of ``formulaic``. ``np`` and the caller's names are in scope.
+        Columns after a bar, as in ``y ~ x | firm + year``, are fixed effects that `OLS` absorbs.
     data : DataFrame
         From pandas, Polars or PyArrow.
     offset : str or array, optional
@@ -45,10 +80,16 @@ def formula(
         raise TypeError(f"intercept_column={intercept_column!r} must be True, False or None.")
     if isinstance(offset, str) and offset not in frame.columns:
         raise ValueError(f"offset={offset!r} is not a column. Use one of {frame.columns}.")
+    spec, factors = _split(spec)
+    if factors:
+        effects, levels = _effects(frame, factors)
+        intercept_column = False
     caller, named = sys._getframe(1), offset if isinstance(offset, str) else None
     scope = {"np": np, **caller.f_globals, **caller.f_locals}
     model = ModelFormula(spec, frame, scope, named, intercept_column)
     samples = list(model.matrices())
     if offset is not None:
         samples.append(frame.get_column(offset).to_native() if named else offset)
+    if factors:
+        return Paired((*samples, effects), model.names, model.intercept, data, model, levels)
     return Paired(tuple(samples), model.names, model.intercept, data, model)

@@ -81,6 +81,10 @@ def read_leaves(
         source = Source(data.names, formula=formula, intercept=data.intercept)
         source = replace(source, intercept_column=formula and formula.intercept_column)
         columns[0] = columns[0]._replace(source=source, gaps=formula.gaps if formula else ())
+        if data.levels:
+            columns[-1] = columns[-1]._replace(
+                source=Source(levels=data.levels), gaps=("a fixed effect",)
+            )
     gaps = [(_titled(t, c.gaps), c.missing) for t, c in zip(titles, columns, strict=True)]
     index, notes = common_index(leaves, name, any(c.source.frame for c in columns))
     if formula and form != "numbers":

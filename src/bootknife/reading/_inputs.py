@@ -17,6 +17,7 @@ class Paired:
     intercept: bool | None = None
     frame: Frame = None  # where to look up column names
     formula: ModelFormula | None = None  # which made the samples
+    levels: tuple[int, ...] = ()  # if the last sample codes fixed effects: see `Source`
 
 
 @pytree("samples")

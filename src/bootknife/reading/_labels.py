@@ -123,11 +123,7 @@ def combined_clusters(columns: Sequence[Array], labels: dict[str, PerRow]) -> li
         return []
     nested = any(len(c.levels) == count for c in each)
     kind = "nested" if nested else "crossed, or nested with labels that are used again"
-    fix = (
-        "the top level alone"
-        if nested
-        else "the top level if nested, or else the column with the larger effect"
-    )
+    fix = "the top level alone" if nested else "the top level if nested, or else use bk.crossed"
     return [
         f"clusters lists columns that look {kind}. Each of their {count:,} combinations is drawn "
         "alone, so the interval is too narrow if rows that share one label are alike. Cluster on "

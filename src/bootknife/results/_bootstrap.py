@@ -23,7 +23,7 @@ from ..intervals._jackknife_after import jackknife_after
 from ..intervals._methods import checked_method, chosen, endpoints
 from ..intervals._moments import bias, covariance, standard_error
 from ..intervals._monte_carlo import MonteCarloError, controls_of, monte_carlo_errors
-from ..intervals._prediction import new_rows, prediction_bounds
+from ..intervals._prediction import fitted_means, new_rows, prediction_bounds
 from ..intervals._pvalue import pvalue
 from ..samplers._attributes import ListedLaw
 from ..samplers._base import Sampler
@@ -287,6 +287,18 @@ class BootstrapResult(Comparing):
                 )
             )
         return list(map(self._shaped, each)), report(self.be, notes, self.layout)
+
+    def predict(self, new_rows: Data, *, offset: Data = None) -> BootstrapResult:
+        """For `OLS` or a `GLM`: the result for the mean response at new rows.
+
+        They are read as in `prediction_interval`. Nothing is resampled again.
+        """
+        step, names = fitted_means(self.resampled.source_data("predict()"), new_rows, offset)
+        title = f"mean response of {self.layout.title}"
+        return self._after(
+            step,
+            replace(self.layout, title=title, shape=step.shape[1:], names=names, own_columns=True),
+        )
 
     def prediction_interval(
         self,

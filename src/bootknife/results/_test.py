@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend, pytree
 
+from ..arrays._checks import tail_levels
 from ..arrays._types import Axes, Frame
 from ..design._sample import Sample
 from ..draws._key import seed_of
@@ -11,8 +12,10 @@ from ..engine._distribution import Distribution, grain_of
 from ..engine._layout import Layout, report
 from ..engine._replicates import flagged
 from ..engine._setup import Setup
+from ..engine._wild_test import critical_values
 from ..intervals._pvalue import one_or_both
 from ._base import Result
+from ._interval import Interval, as_interval
 from ._plots import null_distribution
 from ._table import Table
 
@@ -33,7 +36,14 @@ def _pvalue(
     return observed, pvalue, null, status
 
 
-@pytree("raw_statistic", "raw_pvalue", "raw_null", "status", "words")
+def _inverted(
+    state: tuple[Array, ...], *, be: Backend, levels: tuple[float, ...], exact: bool
+) -> Array:
+    estimate, terms, error = state
+    return estimate - error * critical_values(be, terms, levels, exact)
+
+
+@pytree("raw_statistic", "raw_pvalue", "raw_null", "status", "words", "inversion")
 @dataclass(frozen=True, eq=False, repr=False)
 class TestResult(Result):
     """A statistic, its distribution under the null hypothesis, and the p-value.
@@ -58,6 +68,7 @@ class TestResult(Result):
     raw_pvalue: Array
     raw_null: Array
     status: Array
+    inversion: tuple[Array, Array] | None = None  # what `wild_terms` gave
 
     def _core(self) -> Array:
         return self.raw_statistic
@@ -85,6 +96,24 @@ class TestResult(Result):
     def seed(self) -> Array:
         """Pass it as `rng` to get the same resamples again."""
         return seed_of(self.be, self.words)
+
+    def interval(
+        self, *, confidence_level: float = 0.95, alternative: str = "two-sided"
+    ) -> Interval:
+        """For a wild test of `OLS`: the null values that it would not reject."""
+        if self.inversion is None:
+            raise ValueError(
+                f"{self.method} cannot be inverted, as a wild test of OLS can. Use bk.bootstrap "
+                "for an interval."
+            )
+        levels, state = (
+            tail_levels(confidence_level, alternative),
+            (self.raw_statistic, *self.inversion),
+        )
+        found = self._run(_inverted, state, be=self.be, levels=levels, exact=self.exact)
+        return as_interval(
+            self.be, [self._shaped(found[..., i, :, :]) for i in range(len(levels))], alternative
+        )
 
     def _table(self) -> Table:
         how = "all that exist" if self.exact else f"seed {self.seed}"

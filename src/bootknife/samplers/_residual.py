@@ -16,8 +16,9 @@ from ..draws._key import Key
 from ..draws._perturbed import Perturbed
 from ..draws._schedule import Schedule
 from ..draws._shared import Shared
-from ..stats._ols import OLS, LinearEstimator
-from ..stats._regression import RegressionEstimator
+from ..stats._ols import OLS, LinearEstimator, linear_estimator
+from ..stats._regression import RegressionEstimator, absorbs
+from ..stats._scores_by_unit import UnitScores
 from ._base import Sampler, refusing
 from ._bootknife import Bootknife
 from ._law import Law
@@ -33,6 +34,9 @@ _MULTIPLIERS = {
         [i / 6 for i in range(1, 6)],
     ),
 }
+
+
+Drawn = Callable[[Design, Source], Callable[[Array], Draws]]
 
 
 def new_response(part: Part, y: Array) -> Draws:
@@ -57,6 +61,10 @@ class _LinearModel(Sampler):
                 f"sampler {self} adds residuals to a linear fit, which does not suit {model}. "
                 f"Use bk.Parametric({model}), or the default sampler."
             )
+        if absorbs(sample) and sample.model is None:
+            raise ValueError(
+                f"sampler {self} takes absorbed fixed effects only with OLS() as the statistic."
+            )
         for part in sample.parts:
             if len(part.arrays) < 2:
                 raise ValueError(f"sampler {self} needs a regression. Pass bk.paired(X, y).")
@@ -68,8 +76,8 @@ class _LinearModel(Sampler):
                 )
         return status
 
-    def fit(self, sample: Sample, part: Part) -> RegressionEstimator:
-        return LinearEstimator(sample.model or OLS(), sample.only(part))
+    def fit(self, sample: Sample, part: Part) -> LinearEstimator:
+        return linear_estimator(sample.model or OLS(), sample.only(part))
 
 
 @dataclass(frozen=True)
@@ -127,7 +135,7 @@ class Residual(_LinearModel):
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Wild(_LinearModel):
     """Multiply each residual, or each cluster's, by a random number of mean 0 and variance 1.
 
@@ -137,7 +145,9 @@ class Wild(_LinearModel):
     ----------
     distribution : {"rademacher", "mammen", "webb"}
         ±1; Mammen's two points, which keep the skewness; or Webb's six, for few clusters.
-
+    jackknife : bool
+        Use each unit's residuals from the fit without it, which leverage does not shrink. A test
+        then also has the jackknife's standard errors (MacKinnon, Nielsen and Webb, 2023).
     Examples
     --------
     >>> import bootknife as bk
@@ -147,6 +157,7 @@ class Wild(_LinearModel):
     """
 
     distribution: str = "rademacher"
+    jackknife: bool = False
     refuses = refusing(strata="every residual stays in its own row, so they would change nothing")
 
     def __post_init__(self) -> None:
@@ -154,37 +165,49 @@ class Wild(_LinearModel):
         object.__setattr__(self, "distribution", name)
 
     def law(self, design: Design) -> Law:
-        return Law("data", frozenset({"clusters", "weights", "shared clusters"}))
+        return Law("data", frozenset({"clusters", "weights", "shared clusters", "fixed effects"}))
+
+    def __repr__(self) -> str:
+        jackknife = ", jackknife=True" * self.jackknife
+        return f"{type(self).__name__}(distribution={self.distribution!r}{jackknife})"
+
+    def footprint(self, sample: Sample) -> int:
+        """A linear fit needs only each cluster's multiplier."""
+        part, *others = sample.parts
+        return 4 * part.design.n if part.clustered and sample.model and not others else 0
 
     def multipliers(self, part: Part, key: Key, b: Array) -> Array:
         be, (values, edges) = part.be, _MULTIPLIERS[self.distribution]
         u = key.uniform(b, part.design.n)
         return be.take(be.asarray(values, be.float), sum(be.ints(u > edge) for edge in edges))
 
-    def centre(self, fit: RegressionEstimator) -> Array:
-        """The fitted values, about which responses are drawn."""
-        return fit.fitted()
-
     def perturbing(
         self,
         sample: Sample,
         part: Part,
-        drawn: Callable[[Design, Source], Callable[[Array], Draws]],
+        drawn: Drawn,
     ) -> Callable[[Array], Draws]:
         """`drawn` says how a source of independent multipliers is to be used."""
         fit, shared = self.fit(sample, part), part.shared
-        fitted = self.centre(fit)
-
-        def source(power: int, band: Band, key: Key, b: Array) -> Draws:
-            units = Part(band.design, band.design.groups, (), (), ())
-            return Draws(band.design, weights=self.multipliers(units, key, b) ** power)
-
-        each = {k: drawn((shared or part).design, functools.partial(source, k)) for k in (1, 2)}
+        fitted = fit.fitted()
+        residuals = fit.y - fitted
+        if self.jackknife:
+            residuals = UnitScores(fit).jackknifed(residuals[None, :])[0, :]
+        each = {k: self.drawing((shared or part).design, drawn, k) for k in (1, 2)}
 
         def powers(k: int, b: Array) -> Draws:
             return Shared(part.design, shared, each[k](b)) if shared else each[k](b)
 
-        return functools.partial(Perturbed, part, fitted, fit.y - fitted, powers)
+        return functools.partial(Perturbed, part, fitted, residuals, powers)
+
+    def drawing(self, design: Design, drawn: Drawn, power: int) -> Callable[[Array], Draws]:
+        """Draws whose weights are a power of the multipliers."""
+
+        def source(band: Band, key: Key, b: Array) -> Draws:
+            units = Part(band.design, band.design.groups, (), (), ())
+            return Draws(band.design, weights=self.multipliers(units, key, b) ** power)
+
+        return drawn(design, source)
 
     def prepare(
         self, sample: Sample, part: Part, key: Key, n_resamples: int

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from bootknife_backends import Array, Backend
+from bootknife_backends import HOST, Array, Backend
 
 from ..arrays._segments import Segments, magnitude
 from ..design._sample import Part
@@ -22,6 +22,12 @@ def unpack(be: Backend, packed: Array, p: int) -> Array:
     where = np.zeros((p, p), np.int64)
     where[np.triu_indices(p)] = np.arange(packed.shape[-1])
     return be.take(packed, be.asarray(np.maximum(where, where.T), be.index), packed.ndim - 1)
+
+
+def pack(be: Backend, matrices: Array) -> Array:
+    p = matrices.shape[-1]
+    where = be.asarray(np.ravel_multi_index(np.triu_indices(p), (p, p)), be.index)
+    return be.take(be.xp.reshape(matrices, (*matrices.shape[:-2], p * p)), where, matrices.ndim - 2)
 
 
 def apply(be: Backend, matrix: Array, vector: Array) -> Array:
@@ -44,6 +50,18 @@ def invert(be: Backend, gram: Array, floor: Array = 0.0, limit: float = 0.5) -> 
     size = xp.sum(xp.abs(inverse) * eye, axis=(-2, -1), keepdims=True)
     inverse = inverse + 64 * be.eps * be.matmul(inverse, inverse)
     return xp.where(finite & (size * be.eps**limit < 1), inverse * scale, xp.nan)
+
+
+def solve_singular(be: Backend, gram: Array, right: Array) -> tuple[Array, Array]:
+    """A solution x of gram·x = right, for matrices no larger than about I that may be singular.
+
+    Also the projection on the directions that they leave free.
+    """
+    xp, ridge = be.xp, be.eps**0.55
+    eye = xp.eye(gram.shape[-1], dtype=be.float, device=be.device)
+    inverse = xp.linalg.inv(xp.where(xp.isfinite(gram), gram, 0.0) + ridge * eye)
+    found = be.matmul(inverse, right)
+    return found + be.matmul(inverse, right - be.matmul(gram, found)), ridge * inverse
 
 
 def transform(rows: Segments, matrix: Array, columns: Array) -> Array:
@@ -116,6 +134,8 @@ class Basis:
     def _direct(self, weights: Array, q: Array) -> Array:
         """Σ w·q·qᵀ, one row of it at a time: (batch, groups, p, p)."""
         weights = self.be.floats(weights)
+        if self.rows.count == weights.shape[0] == 1:
+            return self.be.matmul(weights * q, q.T)[None, None, ...]
         found = [self.rows.products(weights * q[i, :], q) for i in range(self.p)]
         return self.be.xp.stack(found, axis=2)
 
@@ -128,6 +148,17 @@ class Basis:
         blocks = (self.q[i : i + 1, :] * self.q[j : min(j + step, self.p), :] for i, j in spans)
         count = sum(x.shape[0] for x in first) + self.p * (self.p + 1) // 2
         return self.be.concat_rows(itertools.chain(first, blocks), count)
+
+    def by_cluster(self, part: Part) -> Array:
+        """Each cluster's share of the identity Σ w·q·qᵀ/total: (clusters, p, p)."""
+        be, q = self.be, self.q / self.rows.spread(self.total) ** 0.5
+        if be == HOST and part.design.n * 50 < self.rows.total * self.p:
+            left = q if part.weights is None else q * part.weights
+            ends = np.searchsorted(
+                be.to_host(part.unit_of_row), np.arange(part.design.n + 1)
+            ).tolist()
+            return np.stack([left[:, a:b] @ q[:, a:b].T for a, b in itertools.pairwise(ends)])
+        return be.xp.stack([part.unit_sums(q[i, :] * q, 1).T for i in range(self.p)], axis=1)
 
     def gram(self, weights: Array, products: Array | None) -> Array:
         if products is None:

@@ -14,7 +14,7 @@ from ..design._sample import Sample
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic
 from ._basis import apply
-from ._ols import LinearEstimator
+from ._ols import linear_estimator
 from ._regression import Regression, RegressionEstimator
 
 _ITERATIONS = 40
@@ -171,4 +171,4 @@ class GLM(Regression):
         return self, status | require(sample.be, family.allows(y), Status.OUTSIDE_SUPPORT, message)
 
     def bind(self, sample: Sample) -> Estimator:
-        return LinearEstimator(self, sample) if self.linear else NewtonEstimator(self, sample)
+        return linear_estimator(self, sample) if self.linear else NewtonEstimator(self, sample)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ from ..design._sample import Sample
 from ..draws._batch import Draws, DrawsFunction, in_pieces
 from ..draws._perturbed import Perturbed
 from ..draws._schedule import Schedule, products_of
-from ._base import Estimator
-from ._basis import apply, invert, pairs, unpack
+from ._base import Estimator, only_part
+from ._basis import apply, invert, pack, pairs, solve_singular, unpack
+from ._effects import Effects
+from ._facts import may_hold
 from ._formula import Formula, Moments, singles
-from ._regression import Regression, RegressionEstimator
+from ._regression import Regression, RegressionEstimator, absorbs
 from ._second_moments import SecondMoments
 from ._sums import SumStatistic
+
+_MOST_BY_CLUSTER = 1 << 24
 
 
 class LinearEstimator(RegressionEstimator):
@@ -33,11 +38,36 @@ class LinearEstimator(RegressionEstimator):
         plain = not part.clustered and not part.design.stratified and part.design.tally is None
         self.quick_jackknife = plain
         # Each unit's scores, and then its products of pairs of columns.
-        self.features = basis.pair_products(self.scores)
-        self.schedule = Schedule(8 + basis.p**2 * rows.count // rows.total, 32)
+        self.features = self._features()
+        scratch = 8 + basis.p**2 * rows.count // rows.total
+        self.schedule = Schedule(scratch, 32, floats=8 * basis.p**2 * rows.count * part.clustered)
         if self.features is not None:
-            self.features = self.be.contiguous(part.unit_sums(self.features, 1))
             self.schedule = products_of(self.features.shape[0], part.design, scratch=8)
+
+    def _features(self) -> Array | None:
+        be, basis, part = self.be, self.basis, self.part
+        if (
+            part.clustered
+            and basis.p > 3
+            and part.design.n * basis.p**2 <= max(_MOST_BY_CLUSTER, part.rows.total)
+        ):
+            totals = part.design.groups.spread(basis.total)[:, None]
+            return be.xp.concat(
+                [part.unit_sums(self.scores, 1), (pack(be, self.shares) * totals).T]
+            )
+        found = basis.pair_products(self.scores)
+        return None if found is None else be.contiguous(part.unit_sums(found, 1))
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each cluster's share of the Gram matrix."""
+        return self.basis.by_cluster(self.part)
+
+    def leak(self, values: Array) -> Array:
+        """What absorbed effects would take of new (rows, ...) responses."""
+        return 0.0
+
+    leaks = False  # whether that can change a unit's score
 
     def _from_sums(self, sums: Array) -> tuple[Array, Array]:
         """The change in the coefficients on the basis, and the inverse Hessian."""
@@ -45,13 +75,42 @@ class LinearEstimator(RegressionEstimator):
         return apply(self.be, inverse, sums[..., : self.basis.p]), inverse
 
     def values(self, draws: Sequence[Draws]) -> Array:
-        be, basis, tuned = self.be, self.basis, self.be.kernel("solve")
-        if not tuned or draws[0].data is not None or self.features is None:
+        be, basis, tuned, batch = self.be, self.basis, self.be.kernel("solve"), draws[0]
+        if batch.data is not None:
             return super().values(draws)
-        sums = draws[0].sums(self.features)
-        change = tuned(sums, basis.noise * basis.total[:, None])
+        sums = self._sums(batch)
+        change = tuned(sums, basis.noise * basis.total[:, None]) if tuned else None
         change = self._from_sums(sums)[0] if change is None else change
-        return apply(be, basis.change, self.coefficients + change)
+        found = apply(be, basis.change, self.coefficients + change)
+        rescues = self.part.clustered and not self.part.first_rules
+        if rescues and may_hold(be, lost := be.xp.isnan(found)):
+            return be.xp.where(lost, self._estimable(sums), found)
+        return found
+
+    def _estimable(self, sums: Array) -> Array:
+        """Dummies go missing with their clusters. The coefficients that do not need them remain."""
+        be, xp, basis, sums = self.be, self.be.xp, self.basis, sums / self.basis.total[:, None]
+        change, free = solve_singular(
+            be, unpack(be, sums[..., basis.p :], basis.p), sums[..., : basis.p, None]
+        )
+        rows = basis.change / magnitude(be, xp.max(xp.abs(basis.change), axis=-1, keepdims=True))
+        known = xp.max(xp.abs(be.matmul(rows, free)), axis=-1) < be.eps**0.35
+        return xp.where(known, apply(be, basis.change, self.coefficients + change[..., 0]), xp.nan)
+
+    def _sums(self, draws: Draws) -> Array:
+        """Of the scores, and then of the products of pairs of columns."""
+        if self.features is not None:
+            return draws.sums(self.features)
+        be, rows = self.be, self.part.rows
+
+        def some(each: Sequence[Draws]) -> Array:
+            weights = self.part.row_weights(each[0].weights)
+            return be.xp.concat(
+                [rows.products(weights, self.scores), pack(be, self.basis.gram(weights, None))],
+                axis=-1,
+            )
+
+        return in_pieces([draws], some, rows.total, self.schedule.scratch)
 
     def solve(self, draws: Draws) -> tuple[Array, Array]:
         be, rows, basis = self.be, self.part.rows, self.basis
@@ -62,12 +121,8 @@ class LinearEstimator(RegressionEstimator):
             change = change / basis.total[:, None] + (self._noise(draws) if fast else 0.0)
             eye = be.xp.eye(basis.p, dtype=be.float, device=be.device) / basis.total[:, None, None]
             inverse = be.xp.broadcast_to(eye, (draws.size, *eye.shape))
-        elif self.features is not None:
-            change, inverse = self._from_sums(draws.sums(self.features))
         else:
-            weights = self.part.row_weights(draws.weights)
-            inverse = self.inverse(basis.gram(weights, None))
-            change = apply(be, inverse, rows.products(weights, self.scores))
+            change, inverse = self._from_sums(self._sums(draws))
         return self.coefficients + change, inverse
 
     def _noise(self, draws: Any) -> Array:
@@ -96,7 +151,7 @@ class LinearEstimator(RegressionEstimator):
         by_sums, schedule = self._errors_from_sums() or (None, dense)
 
         def errors(draws: Sequence[Draws]) -> Array:
-            if isinstance(draws[0], Perturbed) and draws[0].implicit:
+            if isinstance(draws[0], Perturbed) and draws[0].implicit and not self.leaks:
                 return self._wild_errors(draws[0])
             if by_sums and draws[0].data is None:
                 return by_sums(draws)
@@ -147,6 +202,65 @@ class LinearEstimator(RegressionEstimator):
         return xp.where(far[:, None], again, found)
 
 
+class AbsorbingEstimator(LinearEstimator):
+    """For fixed effects that reach across units, which each resample must take out afresh."""
+
+    leaks = True
+
+    def __init__(self, statistic: Regression, sample: Sample, effects: Effects) -> None:
+        super().__init__(statistic, sample)
+        self.effects, self.quick_jackknife = effects, False
+        floats = 8 * self.basis.p**2 * self.part.rows.count * self.part.clustered
+        self.schedule = Schedule(10 * (self.basis.p + 1), floats=floats)
+
+    def _features(self) -> None:
+        return None
+
+    def leak(self, values: Array) -> Array:
+        return values - self.effects.residuals(values, self.basis.weights.T)
+
+    def response(self, draws: Draws) -> Array:
+        y = super().response(draws)
+        return y if draws.data is None else y - self.leak(y.T).T
+
+    def _within(self, draws: Draws) -> tuple[Array, Array]:
+        """The (batch, rows) weights, and the basis and residuals: (batch, p + 1, rows)."""
+        xp, weights = self.be.xp, self.be.floats(self.part.row_weights(draws.weights))
+        both = xp.concat([self.basis.q, (self.y - self.fitted())[None, :]]).T[:, None, :]
+        return weights, xp.permute_dims(
+            self.effects.residuals(both, weights.T[..., None]), (1, 2, 0)
+        )
+
+    def _of_rows(self, weights: Array, z: Array) -> Array:
+        p, rows = self.basis.p, self.part.rows
+        terms = [*((i, p) for i in range(p)), *pairs(p)]
+        return self.be.xp.stack(
+            [rows.sum(weights * z[:, i, :] * z[:, j, :], 1) for i, j in terms], axis=-1
+        )
+
+    def _sums(self, draws: Draws) -> Array:
+        def some(each: Sequence[Draws]) -> Array:
+            return self._of_rows(*self._within(each[0]))
+
+        return in_pieces([draws], some, self.part.rows.total, self.schedule.scratch)
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        if draws[0].data is not None:
+            return super().gradient(draws)
+        be, xp, rows, (weights, z) = self.be, self.be.xp, self.part.rows, self._within(draws[0])
+        change, inverse = self._from_sums(self._of_rows(weights, z))
+        q, bread = xp.permute_dims(z[:, :-1, :], (0, 2, 1)), be.matmul(self.basis.change, inverse)
+        score = z[:, -1, :] - xp.sum(q * rows.spread(change, 1), axis=-1)
+        lever = sum(rows.spread(bread[..., j], 1) * q[..., j : j + 1] for j in range(self.basis.p))
+        return [self.part.unit_sums(lever * score[..., None], 1)]
+
+
+def linear_estimator(statistic: Regression, sample: Sample) -> LinearEstimator:
+    if absorbs(sample) and not (effects := Effects(only_part(statistic, sample))).within_units:
+        return AbsorbingEstimator(statistic, sample, effects)
+    return LinearEstimator(statistic, sample)
+
+
 @dataclass(frozen=True)
 class OLS(Regression, SumStatistic):
     """Least-squares coefficients on ``paired(X, y)``, the intercept first.
@@ -165,7 +279,7 @@ class OLS(Regression, SumStatistic):
     remedy = RegressionEstimator.remedy
 
     def bind(self, sample: Sample) -> Estimator:
-        return LinearEstimator(self, sample)
+        return linear_estimator(self, sample)
 
     def in_memory(self, sample: Sample) -> None:
         return None
@@ -177,6 +291,10 @@ class OLS(Regression, SumStatistic):
     def formula(self, sample: Sample) -> tuple[Array, Formula]:
         """For partitions, which share no basis: normal equations on centred, scaled columns."""
         be, xp, intercept = sample.be, sample.be.xp, self.has_intercept(sample)
+        if absorbs(sample):
+            raise ValueError(
+                "data: fixed effects need all rows at once. Load the data, or use C(column)."
+            )
         X, y, offset = self.arrays(sample)
         d = X.shape[0] + 1
 

@@ -10,10 +10,16 @@ from ..design._sample import Sample, Source
 from ..draws._batch import Draws
 from ._base import Estimator, Statistic, flat, only_part
 from ._basis import Basis, apply, invert
+from ._centring import robust_centre
+from ._effects import Effects
 
 
 def _source(sample: Sample) -> Source:
     return sample.parts[0].sources[0]
+
+
+def absorbs(sample: Sample) -> bool:
+    return bool(sample.parts[0].sources[-1].levels)
 
 
 def _holds_ones(sample: Sample) -> bool:
@@ -33,11 +39,16 @@ class Regression(Statistic):
         return True
 
     def has_intercept(self, sample: Sample) -> bool:
-        return bool(self.intercept) and False not in (_source(sample).intercept, sample.intercept)
+        return (
+            bool(self.intercept)
+            and not absorbs(sample)
+            and False not in (_source(sample).intercept, sample.intercept)
+        )
 
     def arrays(self, sample: Sample) -> tuple[Array, Array, Array]:
         """X as (columns, rows), y, and the offset or 0."""
         be, arrays = sample.be, only_part(self, sample).arrays
+        arrays = arrays[:-1] if absorbs(sample) else arrays
         if len(arrays) not in (2, 3):
             raise ValueError(
                 f"statistic {self} takes bk.paired(X, y), bk.paired(X, y, offset) or "
@@ -57,7 +68,16 @@ class Regression(Statistic):
 
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
         be, xp = sample.be, sample.be.xp
-        if _source(sample).intercept and not self.intercept:
+        if absorbs(sample) and not self.linear:
+            raise ValueError(
+                f"statistic {self} cannot absorb fixed effects. Use OLS(), or C(column) in the "
+                "formula."
+            )
+        if absorbs(sample) and not self.coefficient_names(sample):
+            raise ValueError(
+                "data: the formula has only fixed effects, and so no coefficient. Add a term."
+            )
+        if _source(sample).intercept and not self.intercept and not absorbs(sample):
             warn(
                 f"The formula has an intercept, but {self} drops it, and a category's first level "
                 "with it. Write '0 +' in the formula instead."
@@ -72,6 +92,8 @@ class Regression(Statistic):
                 n for n, flag in zip(self.coefficient_names(sample), flags, strict=True) if flag
             ]
             names = [name for name in names if name != "Intercept"]
+            if absorbs(sample):
+                return f"data: the columns {names} depend on the fixed effects or each other."
             return (
                 f"data: X is rank deficient. The columns {names} are constant or depend on one "
                 "another. Drop one of them; an intercept is added unless intercept=False."
@@ -81,7 +103,26 @@ class Regression(Statistic):
 
 
 def _dependent_columns(sample: Sample, *, model: Regression) -> Array:
-    return Basis(sample.parts[0], model.arrays(sample)[0], model.has_intercept(sample)).dependent
+    return prepared_fit(model, sample)[0].dependent
+
+
+def prepared_fit(model: Regression, sample: Sample) -> tuple[Basis, Array, Array]:
+    """The basis, y and the offset, less any fixed effects. Checks, fits and samplers share it."""
+    be, part = sample.be, only_part(model, sample)
+    kept = {} if be.compiles else vars(part).setdefault("_fits", {})
+    if (intercept := model.has_intercept(sample)) not in kept:
+        (X, y, offset), part = model.arrays(sample), part.with_plain_weights()
+        if absorbs(sample):
+            xp, both = be.xp, be.xp.concat([X, (y - offset)[None, :]])
+            both = both - part.rows.spread(robust_centre(part, both)[0].T, 1)
+            left = (
+                Effects(part).residuals(be.contiguous(both.T), part.observed_weights()[:, None]).T
+            )
+            gone = part.rows.norm(left, 1) <= be.eps**0.6 * part.rows.norm(both, 1)
+            left = xp.where(part.rows.spread(gone, 1), 0.0, left)
+            X, y, offset = left[:-1, :], left[-1, :], 0.0
+        kept[intercept] = Basis(part, X, intercept), y, offset
+    return kept[intercept]
 
 
 class RegressionEstimator(Estimator):
@@ -96,8 +137,7 @@ class RegressionEstimator(Estimator):
 
     def __init__(self, statistic: Regression, sample: Sample) -> None:
         super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
-        X, self.y, self.offset = statistic.arrays(sample)
-        self.basis = Basis(self.part, X, statistic.has_intercept(sample))
+        self.basis, self.y, self.offset = prepared_fit(statistic, sample)
         self.names = statistic.coefficient_names(sample)
 
     def reads_data(self, draws: Sequence[Draws]) -> bool:
