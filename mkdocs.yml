@@ -22,6 +22,7 @@ plugins:
 nav:
   - Quick start: index.md
   - Data: data.md
+  - How was my data collected?: designs.md
   - Experiments and leaderboards: comparisons.md
   - Choosing a sampler: samplers.md
   - Choosing an interval: intervals.md

@@ -14,7 +14,10 @@ STUDIES = [
     "rotation",
     "coverage",
     "regression",
-    "comparisons",
+    "families",
+    "readout",
+    "designs",
+    "wild",
     "hesterberg",
     "bettonvil",
 ]

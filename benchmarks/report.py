@@ -5,11 +5,15 @@ from __future__ import annotations
 import os
 import platform
 import re
-from collections.abc import Iterable, Sequence
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parent.parent
 
@@ -64,3 +68,15 @@ def machine(*packages: str) -> str:
     cpu += " with AVX-512" if has_avx512() else " without AVX-512"
     versions = ", ".join(f"{p} {metadata.version(p)}" for p in ("numpy", "numba", *packages))
     return f"{cpu}, {os.cpu_count()} cores. Python {platform.python_version()}, {versions}."
+
+
+def percentages(trial: Callable[[int], dict[str, float]], count: int) -> Iterator[list[str]]:
+    """The mean over seeds of each thing that a trial reports, with its standard error."""
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        trials = list(pool.map(trial, range(count), chunksize=10))
+    for name in trials[0]:
+        values = [100 * float(each[name]) for each in trials]
+        yield [
+            name,
+            f"{statistics.fmean(values):.1f} ± {statistics.stdev(values) / count**0.5:.1f}",
+        ]

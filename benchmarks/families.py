@@ -1,19 +1,14 @@
-"""Error rates of families, and the time of a large readout."""
+"""Error rates and power of simultaneous intervals, adjusted p-values and ranks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 import pandas as pd
-import tea_tasting as tt
 
 import bootknife as bk
 from bootknife.stats import Mean, Ratio
 
-from .report import Report, machine
-from .timing import compare
+from .report import Report, percentages
 
 METRICS = {
     "revenue": Mean().on("revenue"),
@@ -65,43 +60,5 @@ def _trial(seed: int) -> dict[str, float]:
     return found
 
 
-def _rates(count: int) -> Iterator[list[str]]:
-    with ProcessPoolExecutor() as pool:
-        trials = pd.DataFrame(pool.map(_trial, range(count), chunksize=10), dtype=float)
-    for name, column in trials.items():
-        yield [name, f"{100 * column.mean():.1f} ± {100 * column.sem():.1f}"]
-
-
-def _times(n: int) -> Iterator[list[str]]:
-    table = experiment(np.random.default_rng(0), n)
-    means = {name: tt.Mean(name) for name in list(METRICS)[:4]}
-    analytic = tt.Experiment(means | {"ctr": tt.RatioOfMeans("clicks", "sessions")}, variant="arm")
-    drawn = {
-        name: tt.Bootstrap(name, np.mean, n_resamples=20, method="percentile", batch=4)
-        for name in means
-    }
-    drawn = tt.Experiment(drawn, variant="arm")
-
-    def ours() -> object:
-        lift = bk.compare(table, METRICS, arm="arm", control=0, kind="lift", rng=1)
-        return lift.interval(simultaneous=True), lift.pvalue(adjust="max-t")
-
-    for peer, job, scale in [
-        ("one groupby sum in pandas", lambda: table.groupby("arm").sum(), 1),
-        ("tea-tasting, t tests", lambda: analytic.analyze(table, 0, all_variants=True), 1),
-        (
-            "tea-tasting, bootstrap of four means, at B = 20",
-            lambda: drawn.analyze(table, 0, all_variants=True),
-            9999 / 20,
-        ),
-    ]:
-        yield [peer, *compare(ours, job, scale, 3).cells()]
-
-
 def run(report: Report) -> None:
-    if report.only in "readout":
-        header = ["Peer", "bootknife", "Peer's time", "Ratio (range)"]
-        times = _times(10**4 if report.quick else 10**6)
-        report.table("readout", header, times, machine("pandas", "tea-tasting"))
-    if report.only in "families":
-        report.table("families", ["Event", "Percent"], _rates(2 if report.quick else 1500))
+    report.table("families", ["Event", "Percent"], percentages(_trial, 2 if report.quick else 1500))
