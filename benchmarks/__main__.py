@@ -18,6 +18,8 @@ STUDIES = [
     "readout",
     "designs",
     "wild",
+    "scores",
+    "evaluation",
     "hesterberg",
     "bettonvil",
 ]

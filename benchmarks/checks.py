@@ -27,11 +27,28 @@ def _built_ins() -> Iterator[tuple[Any, str]]:
     yield from [(s.Quantile([0, 0.3, 1]), "x"), (s.TrimmedMean(0.1), "x")]
     for kind in (s.Covariance, s.Correlation, s.Spearman, s.Difference, s.Ratio, s.RMSE, s.OLS):
         yield kind(), "x y"
-    for kind in (s.CohensD, s.HedgesG, s.CliffsDelta):
+    for kind in (s.CohensD, s.HedgesG, s.CliffsDelta, s.MAE, s.R2):
         yield kind(), "x y"
-    for kind in (s.Accuracy, s.Precision, s.Recall, s.F1):
+    for kind in (
+        s.Accuracy,
+        s.Precision,
+        s.Recall,
+        s.F1,
+        s.Specificity,
+        s.BalancedAccuracy,
+        s.MCC,
+        s.Kappa,
+    ):
         yield kind(), "true guess"
-    yield from [(s.RocAuc(), "true p"), (s.AveragePrecision(), "true p")]
+    for score in (
+        s.RocAuc(),
+        s.AveragePrecision(),
+        s.RocCurve([0.1, 0.5]),
+        s.LogLoss(),
+        s.Brier(),
+        s.ECE(),
+    ):
+        yield score, "true p"
     yield s.GLM("binomial"), "x true"
 
 

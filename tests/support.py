@@ -18,7 +18,11 @@ from bootknife_backends import _numpy, backend_of
 BACKENDS = os.environ.get("BOOTKNIFE_BACKENDS", "numpy,numba,jax,strict").split(",")
 
 # The interval methods that suit a ratio or a mean of any data.
-GENERAL = [name for name in METHODS if name not in ("jeffreys", "order-statistic", "cosine")]
+GENERAL = [
+    name
+    for name in METHODS
+    if name not in ("jeffreys", "order-statistic", "folded-normal", "cosine")
+]
 
 
 def host(x):

@@ -7,6 +7,7 @@ from .api._compare import compare
 from .api._draw import draw_indices, draw_weights, replicate_weights
 from .api._jackknife import expansion, jackknife
 from .api._permutation_test import permutation_test
+from .api._prediction_error import prediction_error
 from .arrays._checks import BootknifeWarning, Status
 from .draws._batch import Draws
 from .reading._formula import formula
@@ -16,6 +17,7 @@ from .results._expansion import Expansion
 from .results._interval import Interval
 from .results._jackknife import JackknifeResult
 from .results._jackknife_after import JackknifeAfterBootstrap
+from .results._prediction_error import PredictionError
 from .results._test import TestResult
 from .samplers._balanced import Balanced
 from .samplers._base import Sampler
@@ -31,6 +33,7 @@ from .samplers._residual import Residual, Wild
 from .samplers._rotated import Rotated
 from .samplers._smoothed import Smoothed
 from .stats._base import Estimator, Statistic
+from .stats._metric import metric
 from .stats._rows import ResampleError
 from .stats._user import batched, from_means, weighted
 from .storage._records import from_record
@@ -59,6 +62,7 @@ __all__ = [
     "Ordinary",
     "Parametric",
     "Poisson",
+    "PredictionError",
     "ResampleError",
     "Residual",
     "Rotated",
@@ -88,9 +92,11 @@ __all__ = [
     "intervals",
     "jackknife",
     "labels",
+    "metric",
     "nested",
     "paired",
     "permutation_test",
+    "prediction_error",
     "replicate_weights",
     "stats",
     "tallied",

@@ -79,4 +79,4 @@ HOST_SIDE = {
 def test_what_needs_the_host_fails_clearly_under_a_trace(name):
     with pytest.raises((TypeError, ValueError), match="trace") as caught:
         jax.jit(HOST_SIDE[name])(jnp.asarray(DATA[0]), jax.random.key(1))
-    assert caught.type in (TypeError, ValueError)  # ours, not one from inside JAX
+    assert not caught.type.__module__.startswith("jax")  # ours, not one from inside JAX

@@ -38,6 +38,7 @@ def bootstrap(
     domains: PerRow = None,
     population: PerRow = None,
     nan_policy: str = "raise",
+    on_error: str = "raise",
     batch: int | None = None,
     workers: int | None = None,
     executor: Executor = None,
@@ -78,6 +79,8 @@ def bootstrap(
     nan_policy : {"raise", "omit", "propagate"}
         "omit" drops each row with a null, NaN, infinite or masked value, label or weight, for the
         metrics that read it. "propagate" hands the values' gaps to a function of your own.
+    on_error : {"raise", "nan"}
+        With "nan", a resample on which your function raises is NaN, and is counted in a warning.
     batch : int, optional
         Resamples at a time. By default, as many as fit in a small fixed amount of memory.
     workers : int, optional
@@ -129,6 +132,7 @@ def bootstrap(
         options=how,
         together=True,
         differentiable=differentiable,
+        on_error=on_error,
     )
     replicates = _until_steady(setup, executor) if auto else run(setup, executor)
     if (

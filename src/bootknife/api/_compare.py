@@ -139,7 +139,7 @@ def compare(
         for argument, name in named:
             column_of(data, name, argument)
     if names := _names("covariates", covariates):
-        statistic = statistic if statistic.needs else On(statistic, Need(statistic.form))
+        statistic = statistic if statistic.needs else On(statistic, Need(statistic.reads))
         statistic = WithCovariates(statistic, Need("numbers", (tuple(names),)))
     result = bootstrap(data, statistic, by=columns, clusters=clusters, **options)
     _warn_of_crossings(

@@ -43,4 +43,4 @@ class Need:
             arguments=child.children,
             present=present,
         )
-        return found.without_idle_values() if self.form == "numbers" else found
+        return found.without_idle_values() if self.form in ("numbers", "classes") else found

@@ -35,6 +35,7 @@ class Source:
     numbered: bool = False  # the array holds row numbers of that frame, not its values
     index: RowIndex | None = None  # travels with the rows into that frame
     ids: tuple[Any, ...] = ()  # an `IdColumn` for each column that names clusters
+    classes: tuple[Hashable, ...] = ()  # the text that it held, now as `class_code`s
     levels: tuple[int, ...] = ()  # of each column, if they code fixed effects to be absorbed
     eps: float = 0.0  # of the caller's floats, where they have fewer digits than float64
     formula: Any = None  # the `ModelFormula` whose X this is
@@ -224,6 +225,7 @@ class Sample:
     groups: tuple[Hashable, ...] | None = None  # the levels of `by`
     intercept: bool | None = None  # as `Source.intercept`, in results stored without that
     model: Data = None  # the regression that a model-based sampler should fit
+    tolerant: bool = False  # a resample on which the user's function raises is NaN
 
     @property
     def be(self) -> Backend:

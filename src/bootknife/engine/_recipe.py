@@ -156,4 +156,11 @@ class Recipe(FieldsOnly):
 
 def resampled_values(recipe: Recipe, start: Array, *, count: int) -> Array:
     """The statistic on `count` resamples from number `start` on: (count, groups, K)."""
-    return recipe.map(recipe.estimator.evaluate, recipe.loop(count=count), start)
+
+    def run(fn: DrawsFunction, schedule: Schedule) -> Array:
+        return recipe.map(fn, recipe.loop(schedule, count), start)
+
+    rotates = recipe.laws[0].reweights and recipe.sampler.footprint(recipe.sample)
+    return (
+        recipe.estimator.in_passes(run) if rotates else Estimator.in_passes(recipe.estimator, run)
+    )

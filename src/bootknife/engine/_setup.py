@@ -178,6 +178,7 @@ def set_up(
     permuted: str | None = None,
     together: bool = False,
     differentiable: bool = False,
+    on_error: str = "raise",
 ) -> Setup:
     """`propagate` lets gaps through, and checks no estimate, as SciPy does.
 
@@ -188,7 +189,7 @@ def set_up(
     statistic, law = as_statistic(statistic), law_of(sampler)
     frames = permuted or ("rebuilt" if law.kind == "data" else "frame")
     reading = ReadOptions(
-        frames if statistic.form == "frame" else statistic.form,
+        frames if statistic.form == "frame" else statistic.reads,
         "propagate"
         if propagate
         else choice("nan_policy", nan_policy, (*NAN_POLICIES, "propagate")),
@@ -215,6 +216,8 @@ def set_up(
 
     def build(be: Backend) -> tuple[Recipe, CheckedData]:
         checked, resolved = _resolved(read_sample(be, data, given, reading), statistic)
+        if choice("on_error", on_error, ("raise", "nan")) == "nan":
+            checked = checked._replace(sample=replace(checked.sample, tolerant=True))
         sample, chosen = checked.sample, sampler.chosen_for(checked.sample)
         count = chosen.count(sample, n_resamples)
         checked = checked._replace(status=checked.status | chosen.check(sample))

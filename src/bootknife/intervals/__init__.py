@@ -4,7 +4,7 @@ from ._abc import ABC
 from ._auto import Auto
 from ._bca import BCa
 from ._calibrated import Calibrated
-from ._counted import Jeffreys, OrderStatistic
+from ._counted import FoldedNormal, Jeffreys, OrderStatistic
 from ._normal import Normal
 from ._percentile import Basic, Percentile
 from ._stretched import StretchedBCa
@@ -13,6 +13,19 @@ from ._tilting import Tilting
 from ._transformed import Cosine, TransformedT
 
 __all__ = [
-    "ABC", "Auto", "BCa", "Basic", "Calibrated", "Cosine", "Jeffreys", "Normal", "OrderStatistic",
-    "Percentile", "StretchedBCa", "Studentized", "Tilting", "TransformedT",
+    "ABC",
+    "Auto",
+    "BCa",
+    "Basic",
+    "Calibrated",
+    "Cosine",
+    "FoldedNormal",
+    "Jeffreys",
+    "Normal",
+    "OrderStatistic",
+    "Percentile",
+    "StretchedBCa",
+    "Studentized",
+    "Tilting",
+    "TransformedT",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from ..samplers._attributes import ListedLaw
 from ..stats._facts import may_hold
 from ._base import Bounds, Choice, IntervalMethod
 from ._classic import CLASSIC, classic_methods
-from ._counted import Jeffreys, OrderStatistic
+from ._counted import FoldedNormal, Jeffreys, OrderStatistic
 from ._knowledge import knowledge_of
 from ._scale import Scale
 from ._stretched import StretchedBCa
@@ -38,7 +38,8 @@ class Auto(IntervalMethod):
     """The method that covers best for each component. The summary names it.
 
     That is `Jeffreys` for rates, `OrderStatistic` for quantiles, `TransformedT` for correlations
-    and the AUC, `Cosine` for time series, and otherwise `StretchedBCa`. Smaller resamples get the
+    and the AUC, `FoldedNormal` for `ECE`, `Cosine` for time series, and otherwise `StretchedBCa`.
+    Smaller resamples get the
     basic interval, and those of a model the studentized one.
 
     Examples
@@ -61,7 +62,7 @@ class Auto(IntervalMethod):
             return [Choice(_InRange(_simpler(replicates)))]
         found: list[Choice] = []
         curves = knowledge_of(replicates).curves if law.reweights else {}
-        for method in (Jeffreys(), OrderStatistic()):
+        for method in (Jeffreys(), OrderStatistic(), FoldedNormal()):
             if method.name in curves and may_hold(be, where := curves[method.name].applies):
                 if not may_hold(be, ~where):
                     return [*found, Choice(method)]

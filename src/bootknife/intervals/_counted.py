@@ -1,4 +1,4 @@
-"""Intervals for rates and quantiles that use no resamples."""
+"""Intervals for rates, quantiles and calibration that use no resamples."""
 
 from dataclasses import dataclass
 
@@ -80,3 +80,21 @@ class OrderStatistic(_Counted):
     needs = (
         "a quantile without weights, strata or clusters, or a comparison of two independent ones"
     )
+
+
+@dataclass(frozen=True)
+class FoldedNormal(_Counted):
+    """For `ECE`: bounds that hold however much of the estimate is noise in its bins.
+
+    The lower one is exact for a calibrated model, and the upper for one far off in all bins.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 1, 0, 0, 1, 1, 0, 1] * 9, [0.2] * 4 * 9 + [0.7] * 4 * 9)
+    >>> float(bk.bootstrap(data, bk.stats.ECE(), rng=1).interval("folded-normal").low.round(1))
+    0.1
+    """
+
+    name = "folded-normal"
+    needs = "the statistic ECE()"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bootknife_backends import Array, Backend, Namespace
 
-from ..stats._facts import Ranks, Rate, may_hold
+from ..stats._facts import Folded, Ranks, Rate, may_hold
 
 _HALF = 0.5 + 1e-6
 
@@ -107,3 +107,16 @@ def mapped(
     """Through a function that only rises or, where it `falls`, only falls."""
     floor = xp.where(falls, xp.flip(inner.floor, axis=0), inner.floor)
     return Curve(lambda p: fn(inner.at(xp.where(falls, 1 - p, p))), inner.applies & ok, floor)
+
+
+def folded_normal(be: Backend, folded: Folded, value: Array) -> Curve:
+    """For T = Σ|d + ε|, which lies between Σ|d| + Σ sign(d)·ε and Σ|d| + Σ|ε| whatever d is."""
+    xp = be.xp
+
+    def at(p: Array) -> Array:
+        z = be.ndtri(p)
+        most = folded.mean + folded.spread * (-z + folded.skew * (z * z - 1) / 6)
+        found = xp.where(z < 0, value - xp.clip(most, min=0.0), value + z * folded.signed)
+        return xp.clip(found, 0.0, 1.0)
+
+    return Curve(at, value == value, be.full((2, *value.shape), 0.0))

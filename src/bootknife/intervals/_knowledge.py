@@ -70,6 +70,8 @@ def _leaf(be: Backend, facts: Facts, value: Array, sample: int | None) -> Knowle
         curves["jeffreys"] = _counting.jeffreys(be, facts.rate, shape)
     if facts.ranks is not None:
         curves["order-statistic"] = _counting.order_statistics(be, facts.ranks, shape)
+    if facts.folded is not None:
+        curves["folded-normal"] = _counting.folded_normal(be, facts.folded, flat(be, value, 1))
     low, high = (be.xp.broadcast_to(be.asarray(x, be.float), shape) for x in facts[:2])
     return Knowledge(low, high, curves, value, sample)
 

@@ -16,12 +16,12 @@ from ..stats._resolve import as_statistic
 from ._auto import Auto
 from ._base import Bounds, IntervalMethod
 from ._classic import CLASSIC, classic_methods
-from ._counted import Jeffreys, OrderStatistic
+from ._counted import FoldedNormal, Jeffreys, OrderStatistic
 from ._doubts import with_doubts
 from ._stretched import StretchedBCa
 from ._transformed import Cosine, TransformedT
 
-_PARTS = (StretchedBCa(), TransformedT(), Jeffreys(), OrderStatistic(), Cosine())
+_PARTS = (StretchedBCa(), TransformedT(), Jeffreys(), OrderStatistic(), FoldedNormal(), Cosine())
 METHODS = {"auto": Auto()} | CLASSIC | {method.name: method for method in _PARTS}
 
 

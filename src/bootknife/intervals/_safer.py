@@ -7,7 +7,7 @@ from ..samplers._attributes import ListedLaw
 from ..stats._facts import may_hold
 from ._auto import Auto
 from ._base import TOO_FEW
-from ._counted import Jeffreys, OrderStatistic
+from ._counted import FoldedNormal, Jeffreys, OrderStatistic
 from ._doubts import is_biased
 from ._methods import chosen, endpoints
 from ._pvalue import pvalue
@@ -37,7 +37,9 @@ def safer_pvalues(
     doubtful = tied | (dof < _FEW[studentized]) | xp.isfinite(low) | xp.isfinite(high)
     doubtful = doubtful | xp.any(xp.isinf(shifted), axis=0) | is_biased(found, estimate)
     for name, served in chosen(replicates, method=Auto()).items():
-        doubtful = doubtful | ((served > 0) & (name in (Jeffreys.name, OrderStatistic.name)))
+        doubtful = doubtful | (
+            (served > 0) & (name in (Jeffreys.name, OrderStatistic.name, FoldedNormal.name))
+        )
     if not may_hold(be, doubtful):
         return xp.nan * estimate, {}
     notes = endpoints(replicates, method=Auto(), levels=(0.025, 0.975))[1]

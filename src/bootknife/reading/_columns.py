@@ -1,10 +1,13 @@
 """Turn one of the caller's arrays, lists or frames into an array, and find its gaps."""
 
 import decimal
+import hashlib
+import itertools
 import math
 import numbers
 import sys
 from collections.abc import Collection, Hashable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +82,31 @@ def _require_numbers(values: Array, name: str) -> None:
         )
 
 
+TEXT = 2.0**51  # codes of text begin here
+
+
+def class_code(label: Hashable) -> float:
+    """A number is its own. Text has the same one in every column, sample and chunk."""
+    if isinstance(label, numbers.Real | np.bool_):
+        return float(label)
+    digest = hashlib.blake2b(str(label).encode(), digest_size=8).digest()
+    return TEXT + (int.from_bytes(digest, "little") >> 13)
+
+
+def _coded(be: Backend, values: Array, missing: Array) -> tuple[Array, tuple[Hashable, ...]]:
+    """Numbers for a column of classes, and their names if they were text."""
+    if values.dtype.kind not in "OU" or values.ndim > 1:
+        return values, ()
+    items = values.tolist()
+    if not all(isinstance(x, str) for x in itertools.compress(items, ~missing)):
+        return values, ()
+    if be.eps > 1e-10:
+        raise TypeError("data holds classes as text, which float32 cannot code. Number them first.")
+    codes = {x: class_code(x) for x in set(itertools.compress(items, ~missing))}
+    coded = (np.nan if gap else codes[x] for x, gap in zip(items, missing.tolist(), strict=True))
+    return np.fromiter(coded, float, len(items)), tuple(sorted(codes))
+
+
 def _any_by_row(xp: Namespace, flags: Array) -> Array:
     return flags if flags.ndim == 1 else xp.any(flags, axis=tuple(range(1, flags.ndim)))
 
@@ -100,7 +128,9 @@ def _read_series(series: Frame, name: str, whole: bool) -> tuple[Array, Array]:
     return values, null | _any_by_row(np, gaps)
 
 
-def _from_frame(frame: Frame, name: str, form: str, skip: Collection[Hashable]) -> Column:
+def _from_frame(
+    be: Backend, frame: Frame, name: str, form: str, skip: Collection[Hashable]
+) -> Column:
     table, whole = _frames.is_table(frame), form in ("frame", "permuted")
     series = _frames.series_of(frame, () if form == "frame" else skip)
     if not series:
@@ -115,6 +145,12 @@ def _from_frame(frame: Frame, name: str, form: str, skip: Collection[Hashable]) 
             np.arange(len(frame)), missing, Source(None, True, rows, True, eps=eps), holes
         )
     names = []
+    classes: tuple[Hashable, ...] = ()
+    if form == "classes":
+        arrays, each = zip(
+            *(_coded(be, x, gap) for x, gap in zip(arrays, gaps, strict=True)), strict=True
+        )
+        classes = tuple(sorted(set().union(*each)))
     for s, values in zip(series, arrays, strict=True):
         if form != "any" or table:
             _require_numbers(values, f"column {s.name!r} of {name}" if s.name else name)
@@ -127,6 +163,7 @@ def _from_frame(frame: Frame, name: str, form: str, skip: Collection[Hashable]) 
         any(map(_frames.is_categorical, series)),
         _frames.FrameLike(frame, names) if form == "rebuilt" else None,
         eps=eps,
+        classes=classes,
     )
     if table:
         arrays = (np.hstack([x.reshape(len(x), math.prod(x.shape[1:])) for x in arrays]),)
@@ -138,14 +175,15 @@ def read_column(
 ) -> Column:
     """Read `x` in the `form` that the statistic takes. The columns in `skip` are labels.
 
-    "numbers": real numbers. "any": an array of anything. "frame": as "any", but a frame stays
+    "numbers": real numbers. "classes": those, or text, which is coded.
+    "any": an array of anything. "frame": as "any", but a frame stays
     one, labels and all. "permuted": the same, without its labels. "rebuilt": real numbers, from
     which a frame is made again.
     """
     refuse_unreadable(x, name)
-    frame, strict = _frames.as_frame(x), form in ("numbers", "rebuilt")
+    frame, strict = _frames.as_frame(x), form in ("numbers", "classes", "rebuilt")
     if frame is not None:
-        return _from_frame(frame, name, form, skip)
+        return _from_frame(be, frame, name, form, skip)
     on_host = isinstance(x, np.ndarray) or not is_array(x)
     values, missing = host_values(x, name) if on_host else (x, None)
     if values.ndim == 0:
@@ -154,6 +192,9 @@ def read_column(
             "with one row for each observation."
         )
     xp = np if on_host else be.xp
+    classes: tuple[Hashable, ...] = ()
+    if on_host and form == "classes":
+        values, classes = _coded(be, values, missing)
     if not on_host:
         missing = ~xp.isfinite(values) if not xp.isdtype(x.dtype, "bool") else x & ~x
         if strict and xp.isdtype(x.dtype, "complex floating"):
@@ -161,4 +202,6 @@ def read_column(
     elif strict:
         _require_numbers(values, name)
     source = Source(discrete=bool(values.dtype == xp.bool), eps=_eps(getattr(x, "dtype", _DOUBLE)))
-    return Column(values, _any_by_row(xp, missing), source)
+    return Column(
+        values, _any_by_row(xp, missing), replace(source, classes=classes) if classes else source
+    )

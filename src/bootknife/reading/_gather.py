@@ -87,7 +87,7 @@ def read_leaves(
             )
     gaps = [(_titled(t, c.gaps), c.missing) for t, c in zip(titles, columns, strict=True)]
     index, notes = common_index(leaves, name, any(c.source.frame for c in columns))
-    if formula and form != "numbers":
+    if formula and form not in ("numbers", "classes"):
         notes += formula.intercept_warning()
     for i, column in enumerate(columns):
         if index and is_pandas(leaves[i]):

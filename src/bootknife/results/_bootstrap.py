@@ -237,7 +237,8 @@ class BootstrapResult(Comparing):
         ----------
         method : str or IntervalMethod, optional
             The default, "auto", picks "stretched-bca", "jeffreys", "order-statistic",
-            "transformed-t" or "cosine". The classics are "normal", "percentile", "basic", "bc",
+            "transformed-t", "folded-normal" or "cosine".
+            The classics are "normal", "percentile", "basic", "bc",
             "bca", "expanded-percentile", "expanded-bca", "studentized", "tilting", "abc" and
             "calibrated". It may also be one of `bootknife.intervals`, or your own.
         confidence_level : float

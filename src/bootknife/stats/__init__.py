@@ -2,28 +2,37 @@
 
 from ._association import Correlation, Covariance, Spearman
 from ._composite import Difference, Ratio
-from ._curves import AveragePrecision, RocAuc
+from ._curves import AveragePrecision, RocAuc, RocCurve
 from ._effect_sizes import CliffsDelta, CohensD, HedgesG
 from ._glm import GLM
+from ._losses import ECE, MAE, R2, RMSE, Brier, LogLoss
 from ._moments import Kurtosis, Mean, Skewness, Std, Sum, Variance
 from ._ols import OLS
 from ._order import Median, Quantile, TrimmedMean
-from ._scores import F1, RMSE, Accuracy, Precision, Recall
+from ._scores import F1, MCC, Accuracy, BalancedAccuracy, Kappa, Precision, Recall, Specificity
 
 __all__ = [
+    "ECE",
     "F1",
     "GLM",
+    "MAE",
+    "MCC",
     "OLS",
+    "R2",
     "RMSE",
     "Accuracy",
     "AveragePrecision",
+    "BalancedAccuracy",
+    "Brier",
     "CliffsDelta",
     "CohensD",
     "Correlation",
     "Covariance",
     "Difference",
     "HedgesG",
+    "Kappa",
     "Kurtosis",
+    "LogLoss",
     "Mean",
     "Median",
     "Precision",
@@ -31,8 +40,10 @@ __all__ = [
     "Ratio",
     "Recall",
     "RocAuc",
+    "RocCurve",
     "Skewness",
     "Spearman",
+    "Specificity",
     "Std",
     "Sum",
     "TrimmedMean",

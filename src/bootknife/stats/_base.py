@@ -66,6 +66,12 @@ class Statistic:
         return False
 
     @property
+    def reads(self) -> str:
+        """`form`, with text allowed where it names classes."""
+        classes = self.form == "numbers" and self.takes_labels and self.model is None
+        return "classes" if classes else self.form
+
+    @property
     def model(self) -> Any:
         """The regression that it fits, if any."""
         return None
@@ -230,6 +236,10 @@ class Estimator:
     def evaluate(self, draws: Sequence[Draws]) -> Array:
         """(batch, groups, K) for any kind of draws."""
         return self._apply("values", draws)
+
+    def in_passes(self, run: Callable[[DrawsFunction, Schedule], Array]) -> Array:
+        """`evaluate` on all resamples, where a further pass draws next to nothing."""
+        return run(self.evaluate, self.schedule)
 
     def standard_errors(self, draws: Sequence[Draws]) -> Array:
         """Each resample's own standard error, from its influence values."""

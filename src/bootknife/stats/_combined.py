@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 from bootknife_backends import Array
 
 from ..design._sample import Sample
-from ..draws._batch import Draws
+from ..draws._batch import Draws, DrawsFunction
+from ..draws._schedule import Schedule
 from ._base import Estimator, Statistic, flat, has_own_estimator
 from ._differences import FEW, STEP, along_moves, jacobians
 from ._expression import (
@@ -78,6 +79,17 @@ class _ChainRule(ExpressionEstimator):
     def leaves(self, draws: Sequence[Draws]) -> list[Array]:
         pairs = zip(self.children, self.uses, strict=True)
         return [child.values([draws[p] for p in uses]) for child, uses in pairs]
+
+    def in_passes(self, run: Callable[[DrawsFunction, Schedule], Array]) -> Array:
+        """Sums want a few large batches, and sweeps or functions of rows many small ones."""
+        if len({(c.schedule.sweeps, not c.schedule.floats) for c in self.children}) == 1:
+            return super().in_passes(run)
+
+        def own(child: Estimator, uses: list[int]) -> Array:
+            return run(lambda draws: child.values([draws[p] for p in uses]), child.schedule)
+
+        leaves = list(map(own, self.children, self.uses))
+        return flat(self.be, self.join(leaves, tuple(leaves[0].shape[:2])))
 
     def gradient(self, draws: Sequence[Draws]) -> list[Array]:
         be, xp, groups = self.be, self.be.xp, [part.design.groups for part in self.sample.parts]

@@ -104,7 +104,10 @@ def halves(statistic: Statistic, part: Part) -> list[Part]:
             for side in (slice(cut), slice(cut, None))
         ]
     if len(part.arrays) == 1 and tuple(part.arrays[0].shape[1:]) == (2,):
-        return [part.with_arrays([part.arrays[0][:, j]], [Source()]) for j in (0, 1)]
+        return [
+            part.with_arrays([part.arrays[0][:, j]], [Source(classes=part.sources[0].classes)])
+            for j in (0, 1)
+        ]
     raise ValueError(
         f"statistic {statistic} compares two samples. "
         "Pass bk.paired(a, b) or bk.independent(a, b) as data."

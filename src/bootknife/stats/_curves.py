@@ -1,19 +1,23 @@
 """Scores of a ranking, on ``paired(y_true, score)``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from bootknife_backends import Array
 
-from ..arrays._types import Function
-from ..design._sample import Sample
+from ..arrays._checks import choice
+from ..arrays._types import Data, Function
+from ..design._sample import Sample, Source
 from ..draws._batch import Draws
-from ._base import Estimator, only_part
+from ..draws._schedule import Schedule
+from ._base import Estimator, Statistic, flat, only_part
+from ._classes import ONE_CLASS_REMEDY, Score, by_class, has_matrix, with_columns
 from ._facts import Facts, Rate, effective_units, may_hold
 from ._left_out import Within, scopes
 from ._moments import positive
 from ._ranking import TiedRanking, sweeps_of
-from ._scores import ONE_CLASS_REMEDY, Score
 
 
 class _CurveEstimator(Estimator):
@@ -24,7 +28,8 @@ class _CurveEstimator(Estimator):
 
     def __init__(self, statistic: Score, sample: Sample) -> None:
         super().__init__(statistic, sample.only(only_part(statistic, sample).with_plain_weights()))
-        self.y, score = statistic.columns(sample)
+        true, score = statistic.columns(sample)
+        self.y = self.be.floats(statistic.positive(true))
         self.ranking = TiedRanking(self.part, self.direction * score)
         self.sorted_y = self.be.take(self.y, self.ranking.order) > 0
         self.schedule = sweeps_of(self.part, self.scratch)
@@ -153,10 +158,151 @@ class _PrecisionEstimator(_CurveEstimator):
         return [self.part.unit_sums(slopes[..., None], 1)]
 
 
-@dataclass(frozen=True)
+class _OneVersusRest(Estimator):
+    has_gradient = True
+    remedy = ONE_CLASS_REMEDY
+
+    def __init__(self, statistic: Score, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        pairs = zip(*map(self.be.xp.unstack, by_class(statistic, sample)), strict=True)
+        views = (sample.only(self.part.with_arrays(pair, [Source()] * 2)) for pair in pairs)
+        self.each = [_AucEstimator(RocAuc(), view) for view in views]
+        self.schedule = self.each[0].schedule
+
+    def _mean(self, fn: Callable[[Estimator], Array]) -> Array:
+        return sum(map(fn, self.each)) / len(self.each)
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        return self._mean(lambda own: own.values(draws))
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        return [self._mean(lambda own: own.gradient(draws)[0])]
+
+    def moved(self, p: int, own: Array, rest: Array) -> Array:
+        return self._mean(lambda each: each.moved(p, own, rest))
+
+
+class _RocEstimator(_CurveEstimator):
+    direction, smooth = -1, False
+
+    def __init__(self, statistic: "RocCurve", sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        self.shape, rates = np.shape(statistic.fpr), np.atleast_1d(statistic.fpr)
+        self.fpr, self.schedule = self.be.asarray(rates, self.be.float), Schedule(16)
+        self.names = tuple(f"fpr={rate:g}" for rate in rates) if self.shape else None
+
+    def _read(
+        self, pos: Array, neg: Array, n_pos: Array, n_neg: Array, fpr: Array
+    ) -> tuple[Array, ...]:
+        """At each `fpr`: the true positive rate, the row there, and its ties' share passed."""
+        be, xp, ranking = self.be, self.be.xp, self.ranking
+        level = fpr * xp.where(n_neg > 0, n_neg, 0.0)[..., None]
+        row = be.take(ranking.order, ranking.crossing(neg, level * (1 + 8 * be.eps))[0])
+
+        def around(weights: Array) -> Iterator[Array]:
+            running = ranking.running(weights)
+            for edge in ranking.slots:
+                yield xp.reshape(
+                    be.take_along(running, flat(be, be.take(edge, row), 1), 1), row.shape
+                )
+
+        (below, through), (before, after) = around(neg), around(pos)
+        share = xp.clip((level - below) / xp.where(through > below, through - below, 1.0), 0.0, 1.0)
+        found = (before + share * (after - before)) / n_pos[..., None]
+        return xp.where(fpr < 1, xp.clip(found, 0.0, 1.0), 1 + 0 * found), row, share
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        found = self._read(*self._classes(draws[0]), self.fpr)[0]
+        return self.be.xp.reshape(found, (*found.shape[:2], *self.shape))
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        """The curve's slope is taken across the interval for the false positive rate."""
+        be, xp, rows, fpr, classes = (
+            self.be,
+            self.be.xp,
+            self.part.rows,
+            self.fpr,
+            self._classes(draws[0]),
+        )
+        count = xp.clip(
+            rows.sum((1 - self.y) * be.floats(self.part.observed_weights() > 0)), min=1.0
+        )[:, None]
+        reach = 1.96 * xp.sqrt(fpr * (1 - fpr) / count) + 0.5 / count
+        low, high = xp.clip(fpr - reach, min=0.0), xp.clip(fpr + reach, max=1.0)
+        slope = (self._read(*classes, high)[0] - self._read(*classes, low)[0]) / (high - low)
+        tpr, row, share = (rows.spread(x, 1) for x in self._read(*classes, fpr))
+        x, edge = self.ranking.x[:, None], be.take(self.ranking.x, row)
+        passed = be.floats(x < edge) + share * be.floats(x == edge)
+        pos, neg = (
+            (y / rows.spread(n, 1))[..., None]
+            for y, n in zip((self.y, 1 - self.y), classes[2:], strict=True)
+        )
+        return [
+            self.part.unit_sums(
+                pos * (passed - tpr) - neg * rows.spread(slope, 1) * (passed - fpr), 1
+            )
+        ]
+
+    def null(self) -> Array:
+        return self.be.xp.reshape(self.fpr, self.shape) + 0 * self.estimate()
+
+    def facts(self) -> Facts:
+        """A rate of 0 or 1 shows no variance. It is taken as a run of the positives."""
+        be, value = self.be, flat(self.be, self.be.stop_gradient(self.estimate()), 1)
+        edge = ((value <= 0) | (value >= 1)) & (self.fpr < 1)
+        trials = be.xp.where(edge, effective_units(self.part, self.y[None, :]), be.xp.nan)
+        return Facts(
+            be.floats(self.fpr >= 1), 1.0, Rate(be.xp.round(value), trials, be.full((), be.xp.inf))
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class RocCurve(Score):
+    """The sensitivity at one or several false positive rates, which are 1 less the specificity.
+
+    It is ``np.interp(fpr, *roc_curve(y_true, score)[:2])``.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 1, 1], [0.1, 0.4, 0.35, 0.8])
+    >>> bk.jackknife(data, bk.stats.RocCurve([0.25, 0.75])).estimate
+    array([0.5, 1. ])
+    """
+
+    fpr: Data
+    pos_label: Hashable = None
+
+    predicts = "scores"
+
+    def __post_init__(self) -> None:
+        fpr = np.asarray(self.fpr)
+        if (
+            fpr.dtype.kind not in "iuf"
+            or fpr.ndim > 1
+            or not fpr.size
+            or not np.all((fpr >= 0) & (fpr <= 1))
+        ):
+            raise ValueError(f"fpr={self.fpr!r} must be a number, or a list of them, from 0 to 1.")
+        object.__setattr__(self, "fpr", tuple(map(float, fpr)) if fpr.ndim else float(fpr))
+
+    def bind(self, sample: Sample) -> Estimator:
+        return _RocEstimator(self, sample)
+
+
+@dataclass(frozen=True, repr=False)
 class RocAuc(Score):
     """The area under the ROC curve. Ties count half.
 
+    Parameters
+    ----------
+    average : {"binary", "ovr"}
+        "ovr" is the mean over classes of each against the rest. Its scores have a column for each
+        class: named by it, or in sorted order.
+    classes : sequence, optional
+        For "ovr" on traced data, where they are not 0, 1, 2 and so on.
+    pos_label : optional
+        The positive class, if the classes are not 0 and 1.
     Examples
     --------
     >>> import bootknife as bk
@@ -165,14 +311,30 @@ class RocAuc(Score):
     0.75
     """
 
-    binary = 1
-    no_effect = 0.5
+    average: str = "binary"
+    classes: Data = None
+    pos_label: Hashable = None
+
+    predicts, no_effect = "scores", 0.5
+    binary = property(lambda self: self.average == "binary")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "average", choice("average", self.average, ("binary", "ovr")))
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        if self.binary == has_matrix(sample):
+            raise ValueError(
+                f'data: {self} takes two columns, or with average="ovr" y_true and a matrix with a '
+                "column for each class. Pass bk.paired(y_true, score)."
+            )
+        return Score.resolve(self if self.binary else with_columns(self, sample), sample)
 
     def bind(self, sample: Sample) -> Estimator:
-        return _AucEstimator(self, sample)
+        return (_AucEstimator if self.binary else _OneVersusRest)(self, sample)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class AveragePrecision(Score):
     """The mean precision at the positives' thresholds, as scikit-learn defines it.
 
@@ -184,7 +346,9 @@ class AveragePrecision(Score):
     0.833
     """
 
-    binary = 1
+    pos_label: Hashable = None
+
+    predicts = "scores"
 
     def bind(self, sample: Sample) -> Estimator:
         return _PrecisionEstimator(self, sample)

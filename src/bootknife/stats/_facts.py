@@ -32,6 +32,23 @@ class Ranks(NamedTuple):
     at: Callable[[Array], Array]  # the order statistics of (L, groups, K) whole ranks, from 0
 
 
+class Folded(NamedTuple):
+    """For a sum of the sizes of estimates, whose errors are ε. Each is (groups, 1)."""
+
+    mean: Array  # of Σ|ε|
+    spread: Array  # its standard deviation
+    skew: Array
+    signed: Array  # the largest standard deviation of Σ±ε
+
+
+class Evidence(NamedTuple):
+    """What the data can say of a formula's columns, if asked."""
+
+    extent: Callable[[], Array]  # see `extent_of`
+    rate: Callable[[slice, slice | None], Rate]  # of some columns among others
+    covariance: Callable[[], Array]  # of their means: (groups, columns, columns)
+
+
 class Facts(NamedTuple):
     """Of a statistic that is made of no others. Its limits broadcast to (groups, K)."""
 
@@ -39,6 +56,7 @@ class Facts(NamedTuple):
     high: Array = math.inf
     rate: Rate | None = None
     ranks: Ranks | None = None
+    folded: Folded | None = None
 
 
 def extent_of(be: Backend, columns: Array) -> Array:
@@ -113,3 +131,21 @@ def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
     # Strata can make a share more precise than independent rows would, and little else can.
     most = endless if design.stratified else rows
     return effective_rate(be, share, variance, units, most, dof if part.clustered else endless)
+
+
+def covariance_of(part: Part, columns: Array) -> Array:
+    """The design's own estimate, for the means of (k, rows) columns."""
+    part = part.with_plain_weights()
+    be, xp, design, k = part.be, part.be.xp, part.design, columns.shape[0]
+    both = part.unit_sums(
+        xp.concat([be.full((1, part.rows.total), 1.0), be.stop_gradient(columns)]), 1
+    ).T
+    sums = design.groups.spread(design.group_sum(both))
+    u = (both[:, 1:] - both[:, :1] * sums[:, 1:] / sums[:, :1]) / sums[:, :1]
+    if part.scheme:
+        rows = [part.scheme.variance(design.groups, u + u[:, i : i + 1]) for i in range(k)]
+        own = xp.linalg.diagonal(pairs := xp.stack(rows, axis=1)) / 4
+        return (pairs - own[:, None, :] - own[..., None]) / 2
+    u, n = design.centred(u), np.maximum(design.observations, 2.0)
+    weighted = u * (design.by_stratum(n / (n - 1)) * be.floats(design.observed()))[:, None]
+    return xp.permute_dims(design.groups.products(weighted.T, be.contiguous(u.T)), (1, 0, 2))

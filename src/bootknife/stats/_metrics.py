@@ -40,7 +40,7 @@ class On(Composite):
                 columns = (tuple(Need("", columns).names),)
         if not isinstance(per, str | None):
             raise TypeError(f"per() takes the name of a column, not {per!r}.")
-        return cls(of, Need("numbers" if per else of.form, columns, per))
+        return cls(of, Need("numbers" if per else of.reads, columns, per))
 
     def __repr__(self) -> str:
         columns, per = self.need.columns, self.need.per
@@ -94,7 +94,7 @@ class Metrics(Composite):
     def made(cls, given: Mapping[Hashable, Statistic]) -> Metrics:
         if not given:
             raise ValueError('statistic is an empty dict. Name a metric, as in {"mean": "mean"}.')
-        members = tuple(s if s.needs else On(s, Need(s.form)) for s in given.values())
+        members = tuple(s if s.needs else On(s, Need(s.reads)) for s in given.values())
         return cls(tuple(map(str, given)), members)
 
     def __repr__(self) -> str:

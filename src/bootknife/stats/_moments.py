@@ -1,6 +1,5 @@
 """Moments of one column, or of each of several."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
@@ -8,9 +7,9 @@ from bootknife_backends import Array, Backend
 from ..arrays._checks import whole_number
 from ..design._sample import Sample
 from ._base import one_array
-from ._facts import Facts, may_hold, signs_of
+from ._facts import Evidence, Facts, may_hold, signs_of
 from ._formula import Formula, Moments, uncentred
-from ._sums import RateOf, SumStatistic
+from ._sums import SumStatistic
 
 CONSTANT_REMEDY = "Such resamples are constant. Use more data, or sampler=bk.Bayesian()"
 
@@ -68,12 +67,12 @@ class Mean(_ByColumn):
     def from_powers(self, be: Backend, m: Moments, *powers: Array) -> Array:
         return uncentred(be, powers[0] * m.scale, m.centre)
 
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        xp, (least, most, binary) = be.xp, be.xp.unstack(extent())
+    def facts(self, be: Backend, data: Evidence) -> Facts:
+        xp, (least, most, binary) = be.xp, be.xp.unstack(data.extent())
         found = signs_of(be, least, most)
         if not may_hold(be, binary > 0):
             return found
-        own = rate(slice(None), None)
+        own = data.rate(slice(None), None)
         own = own._replace(trials=xp.where(binary > 0, own.trials, xp.nan))
         return Facts(found.low, xp.where((binary > 0) & (most > 0), 1.0, found.high), own)
 
@@ -95,8 +94,8 @@ class Sum(_ByColumn):
         total = m.total[..., None]
         return be.xp.where(total == 0, 0.0, total * uncentred(be, powers[0] * m.scale, m.centre))
 
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        return signs_of(be, *be.xp.unstack(extent())[:2])
+    def facts(self, be: Backend, data: Evidence) -> Facts:
+        return signs_of(be, *be.xp.unstack(data.extent())[:2])
 
 
 @dataclass(frozen=True)

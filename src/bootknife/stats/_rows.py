@@ -199,7 +199,8 @@ class RowsEstimator(Estimator):
 
     def _failure(self, error: Exception, b: int, resample: Resample) -> ResampleError:
         failure = ResampleError(
-            f"statistic raised {error!r} on resample {b}. This error's rows and arguments hold it."
+            f"statistic raised {error!r} on resample {b}. This error's rows and arguments hold it. "
+            'To go on without it, pass on_error="nan".'
         )
         be, each, rows = self.be, iter(resample.rows), []
         for part in self.sample.parts:
@@ -220,6 +221,9 @@ class RowsEstimator(Estimator):
             except Exception as error:
                 if numbers is None or isinstance(error, LabelMismatch):
                     raise
+                if self.sample.tolerant:
+                    found.append(None)
+                    continue
                 raise self._failure(error, int(numbers[len(found)]), resample) from error
         if all(value is None for value in found):
             return self.be.full((len(found), *self.estimate().shape[1:]), self.be.xp.nan)
@@ -260,7 +264,7 @@ class RowsEstimator(Estimator):
                 "rows. Use a built-in statistic, bk.from_means or bk.weighted, or another sampler. "
                 "The correction for a population gives such weights too."
             )
-        at_once, found = self.batched or be.compiles, []
+        at_once, found = (self.batched and not self.sample.tolerant) or be.compiles, []
         if draws[0].data is not None:
             for group in self._new_data(draws):
                 places, arrays = zip(*group, strict=True)

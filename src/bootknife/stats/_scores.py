@@ -1,294 +1,352 @@
-"""Scores of predictions that are functions of means, on ``paired(y_true, y_pred)``."""
+"""Scores of a confusion matrix.
+
+Each needs only three weights for a class: its rows that are rightly predicted, those that have it,
+and those that are given it. It adds up `terms` of those over the classes, and then `finish`es.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import operator
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 from bootknife_backends import Array, Backend
 
-from ..arrays._checks import Status, choice, require
-from ..arrays._segments import magnitude
+from ..arrays._checks import choice
 from ..arrays._types import Data
 from ..design._sample import Sample
-from ._base import Estimator, Statistic, only_part, two_columns
-from ._facts import Facts
-from ._formula import Formula, Moments, singles, uncentred
-from ._macro_f1 import MacroF1Estimator, class_scores
+from ._base import Estimator, Statistic
+from ._classes import ONE_CLASS_REMEDY
+from ._facts import Evidence, Facts
+from ._formula import Formula
+from ._losses import RMSE as RMSE  # where pickles of 0.1 look for it
+from ._losses import MeanScore
+from ._many_classes import ManyClasses
 from ._moments import positive
-from ._sums import RateOf, SumStatistic
-
-ONE_CLASS_REMEDY = "Such resamples lack a class. Use strata=y_true, or sampler=bk.Bayesian()"
+from ._sums import SumStatistic
 
 
-class Score(Statistic):
-    associates = True
-    no_effect: float | None = None
-    binary = 0  # how many of (y_true, y_pred) hold 0 and 1
-
-    @property
-    def takes_labels(self) -> bool:
-        return True
-
-    @property
-    def scale(self) -> str | None:
-        return "logit"
-
-    def columns(self, sample: Sample) -> tuple[Array, Array]:
-        return two_columns(self, only_part(self, sample), "y_true, y_pred")
-
-    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
-        status = 0
-        for name, y in list(zip(("y_true", "y_pred"), self.columns(sample), strict=True))[
-            : self.binary
-        ]:
-            message = (
-                f"data: {self} needs {name} to hold 0 and 1, or booleans. Compare it with the "
-                f"positive class or a threshold first, as in {name} == label."
-            )
-            status = status | require(
-                sample.be, (y == 0) | (y == 1), Status.OUTSIDE_SUPPORT, message
-            )
-        return self, status
+class UnknownClasses(TypeError, ValueError):
+    """0.1 raised the first under a trace, and the second in a stream."""
 
 
-class _Rates(Score, SumStatistic):
+def _over(be: Backend, x: Array, y: Array) -> Array:
+    """x/y, or 0 where y is."""
+    return x / be.xp.where(y > 0, y, 1.0)
+
+
+class Confusion(MeanScore):
     remedy = ONE_CLASS_REMEDY
+    binary = property(lambda self: False)
+    each_class = False  # its value has an entry for each
 
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
+    def tallies(self, right: Array, true: Array, given: Array) -> list[Array]:
+        """The sums of the three that it needs. Applied to one row, they are 0 or 1."""
+        return [right, true, given]
+
+    def terms(self, be: Backend, *tallies: Array) -> list[Array]:
         raise NotImplementedError
 
+    def finish(self, be: Backend, *sums: Array) -> Array:
+        return sums[0] / positive(be, sums[1])
+
+    def _listed(self) -> Confusion:
+        """Where its classes cannot be found, and were not named, they are 0 and 1."""
+        return self.with_found([0, 1]) if self.classes is None and not self.binary else self
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        status = super().resolve(sample)[1]
+        if self.binary or self.classes is not None:
+            return self, status
+        if sample.be.concrete(self._labelled(sample)):
+            return self.with_found(self._seen(sample)), status
+        return self._listed(), self.check_chunk(sample)
+
+    def check_chunk(self, sample: Sample) -> Array:
+        return self._listed().checked(sample)
+
+    def _size(self) -> int:
+        return 1 if self.binary else len(self._listed().classes)
+
+    def indicators(self, sample: Sample) -> Array:
+        be, columns = sample.be, self.columns(sample)
+        if self.binary:
+            true, given = (be.floats(self.positive(y))[None, :] for y in columns)
+        else:
+            true, given = (be.floats(self._listed().codes(be)[:, None] == y) for y in columns)
+        found = be.xp.stack(self.tallies(true * given, true, given), axis=1)
+        return be.xp.reshape(found, (-1, found.shape[-1]))
+
+    def of_tallies(self, be: Backend, tallies: Sequence[Array]) -> Array:
+        """From arrays whose last axis runs over the classes."""
+        terms = self.terms(be, *tallies)
+        return self.finish(be, *(x if self.each_class else be.xp.sum(x, axis=-1) for x in terms))
+
     def from_rates(self, sample: Sample, rates: Array) -> Array:
-        """By default, the first rate over the second."""
-        return rates[..., 0] / positive(sample.be, rates[..., 1])
+        xp = sample.be.xp
+        each = xp.unstack(xp.reshape(rates, (*rates.shape[:-1], self._size(), -1)), axis=-1)
+        return self.as_for(sample).of_tallies(sample.be, each)
 
-    def formula(self, sample: Sample) -> tuple[Array, Formula]:
-        be, xp = sample.be, sample.be.xp
-        columns = be.floats(xp.stack(self.indicators(*self.columns(sample))))
+    def as_for(self, sample: Sample) -> Confusion:
+        """0.1 left absent classes out, even if they were named."""
+        return (
+            self.with_found(self.classes) if sample.parts[0].first_rules and self.classes else self
+        )
 
-        def combine(m: Moments) -> Array:
-            rates = uncentred(be, m.means * m.scale, m.centre)
-            found = self.from_rates(sample, rates)
-            # Only what rounding has taken out of range is brought back, so derivatives stay whole.
-            edge = xp.clip(found, 0.0, 1.0 if self.scale == "logit" else xp.inf)
-            return xp.where(
-                xp.abs(found - edge) <= 1e3 * be.eps, found + be.stop_gradient(edge - found), found
-            )
+    def in_memory(self, sample: Sample) -> SumStatistic | None:
+        count, most = self._size(), 1 << (23 if self.each_class else 21)
+        return self if count <= 8 or (count <= 50 and count * sample.n_rows <= most) else None
 
-        return columns, Formula(singles(columns.shape[0]), combine)
-
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        return Facts(0.0, 1.0, rate(slice(0, 1), slice(1, 2)))
+    def bind(self, sample: Sample) -> Estimator:
+        if self.in_memory(sample):
+            return super().bind(sample)
+        return ManyClasses(self.as_for(sample), sample)
 
 
-@dataclass(frozen=True)
-class Accuracy(_Rates):
+@dataclass(frozen=True, repr=False)
+class Accuracy(Confusion):
     """The share of predictions that equal the truth.
 
     Examples
     --------
     >>> import bootknife as bk
-    >>> float(bk.jackknife(bk.paired([0, 1, 2, 2], [0, 1, 2, 0]), bk.stats.Accuracy()).estimate)
+    >>> data = bk.paired(["a", "b", "c", "c"], ["a", "b", "c", "a"])
+    >>> round(float(bk.jackknife(data, bk.stats.Accuracy()).estimate), 3)
     0.75
     """
 
     def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
-        return self, _require_classes(self, sample)
+        return self, self.checked(sample)
 
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
-        return [true == predicted]
+    def _listed(self) -> Confusion:
+        return self
+
+    def _size(self) -> int:
+        return 1
+
+    def indicators(self, sample: Sample) -> Array:
+        return operator.eq(*self.columns(sample))[None, :]
 
     def from_rates(self, sample: Sample, rates: Array) -> Array:
         return rates[..., 0]
 
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        return Facts(0.0, 1.0, rate(slice(0, 1), None))
+    def facts(self, be: Backend, data: Evidence) -> Facts:
+        return Facts(0.0, 1.0, data.rate(slice(0, 1), None))
 
 
-def _require_classes(score: Score, sample: Sample) -> Array:
-    y = sample.be.xp.stack(score.columns(sample))
-    message = f"data: {score} needs classes, not fractions. Round or threshold the predictions."
-    return require(sample.be, y == sample.be.xp.round(y), Status.OUTSIDE_SUPPORT, message)
+@dataclass(frozen=True, repr=False)
+class _ClassRate(Confusion):
+    """For each class, a share of hits among tries, which are its first two `tallies`."""
+
+    average: str = "binary"
+    classes: Data = None
+    pos_label: Hashable = None
+
+    double = 0.0  # see `Rate`
+    binary = property(lambda self: self.average == "binary")
+    each_class = property(lambda self: self.average == "per-class")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        kinds = ("binary", "macro", "micro", "weighted", "per-class")
+        object.__setattr__(self, "average", choice("average", self.average, kinds))
+        if self.pos_label is not None and not self.binary:
+            raise ValueError(
+                f"pos_label has no meaning with average={self.average!r}. Leave one of them out."
+            )
+
+    def pair(self, right: Array, true: Array, given: Array) -> list[Array]:
+        raise NotImplementedError
+
+    def tallies(self, right: Array, true: Array, given: Array) -> list[Array]:
+        more = {"weighted": [true], "macro": [] if self.double else [true + given - right]}
+        return self.pair(right, true, given) + more.get(self.average, [])
+
+    def terms(self, be: Backend, *tallies: Array) -> list[Array]:
+        hits, tries = (1 + self.double) * tallies[0], tallies[1] + self.double * tallies[0]
+        if self.average == "weighted":
+            return [_over(be, hits, tries) * tallies[-1], tallies[-1]]
+        if self.average == "macro":
+            return [_over(be, hits, tries), be.floats((tallies[-1] > 0) | (not self.found))]
+        return [hits, tries]
+
+    def names(self) -> tuple[str, ...] | None:
+        return tuple(map(str, self.classes)) if self.each_class else None
+
+    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
+        return Accuracy().resolve(sample) if self.average == "micro" else super().resolve(sample)
+
+    def check_chunk(self, sample: Sample) -> Array:
+        if self.average == "micro":
+            return Accuracy().check_chunk(sample)
+        return super().check_chunk(sample)
+
+    def _listed(self) -> Confusion:
+        if self.classes is None and not self.binary:
+            raise UnknownClasses(
+                f"{self} cannot find all classes in one chunk, or in traced data. Pass classes=."
+            )
+        return self
+
+    def formula(self, sample: Sample) -> tuple[Array, Formula]:
+        return Accuracy().formula(sample) if self.average == "micro" else super().formula(sample)
+
+    def facts(self, be: Backend, data: Evidence) -> Facts:
+        if self.average == "micro":
+            return Accuracy().facts(be, data)
+        if not (self.binary or self.each_class):
+            return Facts(0.0, 1.0)
+        return Facts(
+            0.0, 1.0, data.rate(slice(0, None, 2), slice(1, None, 2))._replace(double=self.double)
+        )
 
 
-@dataclass(frozen=True)
-class Precision(_Rates):
-    """The share of predicted positives that are positive.
+@dataclass(frozen=True, repr=False)
+class Precision(_ClassRate):
+    """The share of predicted positives that are positive. The parameters are those of `F1`.
 
     Examples
     --------
     >>> import bootknife as bk
-    >>> float(bk.jackknife(bk.paired([1, 1, 1, 0], [1, 0, 0, 1]), bk.stats.Precision()).estimate)
+    >>> data = bk.paired([1, 1, 1, 0], [1, 0, 0, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.Precision()).estimate), 3)
     0.5
     """
 
-    binary = 2
-
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
-        return [true * predicted, predicted]
+    def pair(self, right: Array, true: Array, given: Array) -> list[Array]:
+        return [right, given]
 
 
-@dataclass(frozen=True)
-class Recall(_Rates):
-    """The share of positives that are predicted.
+@dataclass(frozen=True, repr=False)
+class Recall(_ClassRate):
+    """The share of positives that are predicted. The parameters are those of `F1`.
 
     Examples
     --------
     >>> import bootknife as bk
-    >>> float(bk.jackknife(bk.paired([1, 1, 0, 0], [1, 0, 0, 1]), bk.stats.Recall()).estimate)
+    >>> data = bk.paired([1, 1, 0, 0], [1, 0, 0, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.Recall()).estimate), 3)
     0.5
     """
 
-    binary = 2
-
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
-        return [true * predicted, true]
+    def pair(self, right: Array, true: Array, given: Array) -> list[Array]:
+        return [right, true]
 
 
-@dataclass(frozen=True)
-class F1(_Rates):
+@dataclass(frozen=True, repr=False)
+class F1(_ClassRate):
     """The harmonic mean of precision and recall.
 
     Parameters
     ----------
-    average : {"binary", "macro"}
-        "macro" averages over the classes that a resample holds or predicts.
-    classes : sequence of int, optional
-        For "macro": average over all of these instead, as scikit-learn's ``labels`` does. One that
-        is absent scores 0. Traced or streamed data needs them.
+    average : {"binary", "macro", "micro", "weighted", "per-class"}
+        "macro" averages over the classes that a resample holds or predicts, and "weighted" by their
+        true shares. There 0/0 counts as 0. For one class, or for each, it is NaN.
+    classes : sequence, optional
+        Use all of these instead, as scikit-learn's ``labels`` does. Traced or streamed data needs
+        them.
+    pos_label : optional
+        For "binary": the positive class, if the classes are not 0 and 1.
 
     Examples
     --------
     >>> import bootknife as bk
-    >>> float(bk.jackknife(bk.paired([1, 1, 0, 0], [1, 0, 0, 1]), bk.stats.F1()).estimate)
+    >>> data = bk.paired([1, 1, 0, 0], [1, 0, 0, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.F1()).estimate), 3)
     0.5
     """
 
-    average: str = "binary"
-    classes: Data = None
-    found: bool = field(default=False, init=False, repr=False)  # the classes are the data's
-    binary = 2
+    double = 1.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "average", choice("average", self.average, ("binary", "macro")))
-        if self.classes is not None:
-            object.__setattr__(self, "classes", tuple(sorted({int(c) for c in self.classes})))
-
-    def resolve(self, sample: Sample) -> tuple[Statistic, Array]:
-        if self.average == "binary":
-            return super().resolve(sample)
-        be, xp, status = sample.be, sample.be.xp, _require_classes(self, sample)
-        y = xp.concat(self.columns(sample))
-        if self.classes is not None:
-            known = be.take(be.asarray(self.classes, be.float), self._places(be, y)) == y
-            message = f"data holds a class that classes={self.classes} lacks. List them all."
-            return self, status | require(be, known, Status.OUTSIDE_SUPPORT, message)
-        if not be.concrete(y):
-            raise TypeError('F1("macro") cannot find the classes of traced data. Pass classes=.')
-        return self._with_found(be.to_host(xp.unique_values(y))), status
-
-    def _with_found(self, classes: Data) -> F1:
-        score = replace(self, classes=classes)
-        object.__setattr__(score, "found", True)
-        return score
-
-    def _places(self, be: Backend, y: Array) -> Array:
-        at = be.xp.searchsorted(be.asarray(self.classes, be.float), be.contiguous(y))
-        return be.xp.clip(be.ints(at), max=len(self.classes) - 1)
-
-    def _counts_absent(self, sample: Sample) -> bool:
-        return self.average == "macro" and not (self.found or sample.parts[0].first_rules)
-
-    def in_memory(self, sample: Sample) -> SumStatistic | None:
-        count = len(self.classes) if self.average == "macro" else 1
-        return self if count <= 8 or (count <= 50 and count * sample.n_rows <= 1 << 21) else None
-
-    def bind(self, sample: Sample) -> Estimator:
-        if self.in_memory(sample):
-            return super().bind(sample)
-        true, predicted = (self._places(sample.be, y) for y in self.columns(sample))
-        count, every = len(self.classes), self._counts_absent(sample)
-        return MacroF1Estimator(self, sample, true, predicted, count, every)
-
-    def check_chunk(self, sample: Sample) -> Array:
-        if self.average == "macro" and self.classes is None:
-            raise ValueError('F1("macro") cannot find all classes in one chunk. Pass classes=.')
-        return super().check_chunk(sample)
-
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        if self.average == "macro":
-            return Facts(0.0, 1.0)
-        return Facts(0.0, 1.0, rate(slice(0, 1), slice(1, 2))._replace(double=1.0))
-
-    def merge(self, other: Data) -> Statistic:
-        return self._with_found(self.classes + other.classes) if other.found else self
-
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
-        found = []
-        for label in (1,) if self.average == "binary" else self.classes:
-            found += [
-                (true == label) & (predicted == label),
-                (true == label) | (predicted == label),
-            ]
-        return found
-
-    def from_rates(self, sample: Sample, rates: Array) -> Array:
-        be, xp, both, either = sample.be, sample.be.xp, rates[..., ::2], rates[..., 1::2]
-        counted = be.floats((either > 0) | self._counts_absent(sample))
-        return xp.sum(class_scores(be, both, either - both), axis=-1) / xp.sum(counted, axis=-1)
+    def pair(self, right: Array, true: Array, given: Array) -> list[Array]:
+        return [right, true + given - right]
 
 
-@dataclass(frozen=True)
-class RMSE(_Rates):
-    """The root of the mean squared error.
+@dataclass(frozen=True, repr=False)
+class Specificity(_ClassRate):
+    """The share of negatives that are predicted to be negative. `pos_label` is as for `F1`.
 
     Examples
     --------
     >>> import bootknife as bk
-    >>> float(bk.jackknife(bk.paired([1, 2, 3], [3, 0, 5]), bk.stats.RMSE()).estimate)
-    2.0
+    >>> data = bk.paired([1, 1, 0, 0], [1, 0, 0, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.Specificity()).estimate), 3)
+    0.5
     """
 
-    @property
-    def takes_labels(self) -> bool:
-        return False
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice("average", self.average, ["binary"])
 
-    @property
-    def scale(self) -> str:
-        return "log"
-
-    def indicators(self, true: Array, predicted: Array) -> list[Array]:
-        return [(true - predicted) ** 2]
-
-    def from_rates(self, sample: Sample, rates: Array) -> Array:
-        return sample.be.xp.sqrt(sample.be.xp.clip(rates[..., 0], min=0.0))
-
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        return Facts(0.0)
-
-    def check_chunk(self, sample: Sample) -> Array:
-        be, (true, predicted) = sample.be, self.columns(sample)
-        size = be.xp.max(be.xp.abs(true - predicted))
-        message = f"data: a stream of {self} sums squared errors, and these underflow. Rescale it."
-        return require(
-            be,
-            (size == 0) | (size > be.xp.finfo(be.float).smallest_normal ** 0.4),
-            Status.OUTSIDE_SUPPORT,
-            message,
-        )
-
-    def in_memory(self, sample: Sample) -> SumStatistic | None:
-        return _ScaledRMSE()
+    def pair(self, right: Array, true: Array, given: Array) -> list[Array]:
+        return [1 - true - given + right, 1 - true]
 
 
-class _ScaledRMSE(RMSE):
-    """With all rows at hand, the errors can be scaled before they are squared."""
+@dataclass(frozen=True, repr=False)
+class BalancedAccuracy(Confusion):
+    """The mean recall of the classes that a resample holds.
 
-    def formula(self, sample: Sample) -> tuple[Array, Formula]:
-        be, (true, predicted) = sample.be, self.columns(sample)
-        size = magnitude(be, be.xp.max(be.xp.abs(true - predicted)))
+    Traced or streamed data needs `classes`, unless they are 0 and 1.
 
-        def combine(m: Moments) -> Array:
-            return size * self.from_rates(sample, uncentred(be, m.means * m.scale, m.centre))
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 0, 1], [0, 0, 0, 0])
+    >>> round(float(bk.jackknife(data, bk.stats.BalancedAccuracy()).estimate), 3)
+    0.5
+    """
 
-        return ((true - predicted) / size)[None, :] ** 2, Formula(singles(1), combine)
+    classes: Data = None
+
+    def tallies(self, right: Array, true: Array, given: Array) -> list[Array]:
+        return [right, true]
+
+    def terms(self, be: Backend, *tallies: Array) -> list[Array]:
+        return [_over(be, *tallies), be.floats(tallies[1] > 0)]
+
+
+@dataclass(frozen=True, repr=False)
+class Kappa(Confusion):
+    """Cohen's agreement beyond chance. `classes` is as for `BalancedAccuracy`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 1, 1], [0, 1, 1, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.Kappa()).estimate), 3)
+    0.5
+    """
+
+    classes: Data = None
+
+    scale, no_effect = "fisher", 0.0
+
+    def terms(self, be: Backend, *tallies: Array) -> list[Array]:
+        right, true, given = tallies
+        return [right, true, true * given, true * true, given * given]
+
+    def _beyond(self, be: Backend, total: Array, chance: Array) -> Array:
+        return be.xp.where(1 - chance / total**2 > 64 * be.eps, 1 - chance / total**2, 0.0)
+
+    def finish(self, be: Backend, *sums: Array) -> Array:
+        right, total, chance = sums[:3]
+        return (right / total - chance / total**2) / positive(be, self._beyond(be, total, chance))
+
+
+@dataclass(frozen=True, repr=False)
+class MCC(Kappa):
+    """Matthews's correlation, or 0 if either column has one class. See `BalancedAccuracy`.
+
+    Examples
+    --------
+    >>> import bootknife as bk
+    >>> data = bk.paired([0, 0, 1, 1], [0, 1, 1, 1])
+    >>> round(float(bk.jackknife(data, bk.stats.MCC()).estimate), 3)
+    0.577
+    """
+
+    def finish(self, be: Backend, *sums: Array) -> Array:
+        right, total, chance, true, given = sums
+        spread = self._beyond(be, total, true) * self._beyond(be, total, given)
+        found = (right / total - chance / total**2) / be.xp.where(spread > 0, spread, 1.0) ** 0.5
+        return found * be.floats(spread > 0)

@@ -17,11 +17,9 @@ from ._base import Estimator, Statistic, flat, innermost, only_part
 from ._centring import Centring
 from ._differences import FEW, STEP, Join, along_moves, jacobians
 from ._expression import Expression, ExpressionEstimator, Names, Term
-from ._facts import RANGES, Facts, Rate, extent_of, rate_of
+from ._facts import RANGES, Evidence, Facts, Rate, covariance_of, extent_of, rate_of
 from ._formula import Formula, JointFormula
 from ._second_moments import SecondMoments, linear_part
-
-RateOf = Callable[[slice, slice | None], Rate]
 
 
 class SumStatistic(Statistic):
@@ -38,8 +36,7 @@ class SumStatistic(Statistic):
         """Whose formula to use with all rows at hand. None if its own estimator does better."""
         return self
 
-    def facts(self, be: Backend, extent: Callable[[], Array], rate: RateOf) -> Facts:
-        """From the `extent_of` its columns, and the rate of some of them among others."""
+    def facts(self, be: Backend, data: Evidence) -> Facts:
         return Facts(*RANGES.get(self.scale or "", ()))
 
     def check_chunk(self, sample: Sample) -> Array:
@@ -96,7 +93,12 @@ def _facts_of(term: Term) -> Facts:
     def rate(hits: slice, tries: slice | None) -> Rate:
         return rate_of(part, columns()[hits, :], tries and columns()[tries, :])
 
-    return statistic.facts(part.be, lambda: extent_of(part.be, columns()), rate)
+    return statistic.facts(
+        part.be,
+        Evidence(
+            lambda: extent_of(part.be, columns()), rate, lambda: covariance_of(part, columns())
+        ),
+    )
 
 
 def sums_estimator(

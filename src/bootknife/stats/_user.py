@@ -94,6 +94,18 @@ class _WeightedEstimator(Estimator):
                 raise
             return self._by_group(list(map(self.be.floats, arrays)), weights)
 
+    def _guarded(self, arrays: Sequence[Array], weights: Sequence[Array], numbers: Array) -> Array:
+        """`numbers` is None for the data itself, on which nothing is tolerated."""
+        try:
+            return self._call(arrays, weights)
+        except Exception:
+            if numbers is None or not self.sample.tolerant or self.be.compiles:
+                raise
+        if (size := weights[0].shape[0]) == 1:
+            return self.be.xp.nan * self.estimate()[None, ...]
+        each = ([w[i : i + 1, :] for w in weights] for i in range(size))
+        return self.be.xp.concat([self._guarded(arrays, own, numbers) for own in each])
+
     def _by_group(self, arrays: Sequence[Array], weights: Sequence[Array]) -> Array:
         be, parts, found = self.be, self.sample.parts, []
         for group in zip(*(by_group(part.rows.bounds) for part in parts), strict=True):
@@ -113,7 +125,7 @@ class _WeightedEstimator(Estimator):
         weights = [in_callers_order(p, p.row_weights(d.weights), 1) for p, d in pairs]
         if draws[0].data is None:
             arrays = [in_callers_order(p, a, 0) for p, _ in pairs for a in p.arrays]
-            return self._call(arrays, weights)
+            return self._guarded(arrays, weights, draws[0].numbers)
         arrays = [
             in_callers_order(
                 p, be.xp.broadcast_to(a, (d.size, *a.shape)) if new is None else new, 1
@@ -122,7 +134,7 @@ class _WeightedEstimator(Estimator):
             for a, new in zip(p.arrays, d.data or (), strict=True)
         ]
         first = [w[:1, :] for w in weights]
-        return be.each(lambda *one: self._call(one, first)[0, ...], arrays)
+        return be.each(lambda *one: self._guarded(one, first, draws[0].numbers)[0, ...], arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,6 +52,7 @@ from ..results._expansion import Expansion
 from ..results._interval import Interval
 from ..results._jackknife import JackknifeResult
 from ..results._jackknife_after import Figures, JackknifeAfterBootstrap
+from ..results._prediction_error import PredictionError
 from ..results._test import TestResult
 from ..samplers._balanced import Balanced
 from ..samplers._block_length import BlockLength
@@ -69,7 +70,8 @@ from ..stats._composite import Derived
 from ..stats._covariates import WithCovariates
 from ..stats._effect_sizes import Summary
 from ..stats._expression import Anatomy, Expression, Term
-from ..stats._facts import Facts, Rate
+from ..stats._facts import Facts, Folded, Rate
+from ..stats._metric import Metric
 from ..stats._metrics import Metrics, On
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
@@ -89,7 +91,7 @@ _PUBLIC_MODULES = ("bootknife", "bootknife.extend", "bootknife.stats", "bootknif
 _VALUES: list[type] = [
     *(getattr(stats, name) for name in stats.__all__),
     *(getattr(intervals, name) for name in intervals.__all__),
-    *(Derived, Plain, Batched, Weighted, FromMeans, On, Metrics),
+    *(Derived, Plain, Batched, Weighted, FromMeans, Metric, PredictionError, On, Metrics),
     *(Ordinary, Subsample, Bootknife, Balanced, LocallyBalanced, BalancedDistance, Exact),
     *(Poisson, Bayesian, MovingBlock, CircularBlock, Stationary),
     *(Smoothed, Parametric, Residual, Wild, Rotated),
@@ -117,6 +119,7 @@ _CONTENTS: list[type] = [
         Anatomy,
         Facts,
         Rate,
+        Folded,
         Scheme,
         Need,
         WithCovariates,

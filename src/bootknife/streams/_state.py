@@ -48,7 +48,7 @@ def read_chunk(
     statistic, reads = options.statistic, []
     be = tracer or find_backend(data, given, needs=statistic.needs)
     how = ReadOptions(
-        statistic.form, options.nan_policy, ids=True, chunked=True, needs=statistic.needs
+        statistic.reads, options.nan_policy, ids=True, chunked=True, needs=statistic.needs
     )
     for p, (_, read) in enumerate(read_parts(be, data, given, how, first_rows)):
         if read.part is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +25,7 @@ from ..reading._matching import Heading, require_same_names
 from ..stats._base import Statistic
 from ..stats._centring import Centring
 from ..stats._expression import Term
-from ..stats._facts import Facts, Rate, effective_rate, extent_of
+from ..stats._facts import Evidence, Facts, Rate, effective_rate, extent_of
 from ..stats._formula import JointFormula, Monomials, uncentred
 from ..stats._sums import joint_formula
 from ._options import StreamOptions
@@ -178,10 +179,27 @@ class Sums(FieldsOnly):
         extent = unknown if self.extent is None else self.extent
         return [
             term.statistic.facts(  # type: ignore[attr-defined]
-                be, lambda at=at: extent[:, at], functools.partial(self._rate, first, at, total)
+                be,
+                Evidence(
+                    functools.partial(operator.getitem, extent, (slice(None), at)),
+                    functools.partial(self._rate, first, at, total),
+                    functools.partial(self._covariance, first, at, total),
+                ),
             )
             for term, (first, at, total) in zip(self.terms, formula.layouts(), strict=True)
         ]
+
+    def _covariance(self, first: int, columns: slice, among: int) -> Array:
+        be, xp, scale = self.be, self.be.xp, self.about.scale[:, columns]
+        sums, total = (
+            self.sums[..., 1 + first : 1 + first + scale.shape[1]],
+            self.sums[..., among : among + 1],
+        )
+        moves = xp.permute_dims(
+            (sums - sums[0, ...] / total[0, ...] * total)[1:, ...] * scale / total[0, ...],
+            (1, 2, 0),
+        )
+        return be.matmul(moves, xp.matrix_transpose(moves)) / moves.shape[-1]
 
     def _rate(
         self, first: int, columns: slice, among: int, hits: slice, tries: slice | None

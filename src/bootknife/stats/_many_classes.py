@@ -1,0 +1,100 @@
+"""Scores of a confusion matrix, at a cost that follows the rows and not rows × classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from bootknife_backends import Array
+
+from ..arrays._types import Data
+from ..design._sample import Sample
+from ..draws._batch import Draws
+from ..draws._schedule import Schedule
+from ._base import Estimator
+from ._facts import Facts, Rate
+
+
+class ManyClasses(Estimator):
+    def __init__(self, statistic: Data, sample: Sample) -> None:
+        super().__init__(statistic, sample)
+        be, rows, self.score, self.count = (
+            self.be,
+            self.part.rows,
+            statistic,
+            len(statistic.classes),
+        )
+        places = (statistic.places(be, y) for y in statistic.columns(sample))
+        self.true, self.given = (rows.owner() * self.count + x for x in places)
+        self.right = be.floats(self.true == self.given)
+        self.has_gradient = not statistic.each_class
+        self.quick_jackknife = self.has_gradient and not (
+            self.part.clustered or self.part.design.stratified
+        )
+        self.names, self.remedy = statistic.names(), statistic.remedy
+        self.schedule = Schedule(2 + 12 * rows.count * self.count // rows.total)
+
+    def _classes(self, draws: Draws) -> list[Array]:
+        """Each class's three weights: (batch, groups·classes)."""
+        be, size = self.be, self.part.rows.count * self.count
+        weights = be.floats(be.contiguous(self.part.row_weights(draws.weights).T))
+        cells = be.scatter_sum(weights, 2 * self.true + be.ints(self.right), 2 * size).T
+        return [
+            cells[:, 1::2],
+            cells[:, 1::2] + cells[:, ::2],
+            be.scatter_sum(weights, self.given, size).T,
+        ]
+
+    def _by_group(self, x: Array) -> Array:
+        return self.be.xp.reshape(x, (x.shape[0], -1, self.count))
+
+    def values(self, draws: Sequence[Draws]) -> Array:
+        classes = list(map(self._by_group, self._classes(draws[0])))
+        found = self.score.of_tallies(self.be, self.score.tallies(*classes))
+        filled = self.be.xp.sum(classes[1], axis=-1, keepdims=self.score.each_class) > 0
+        return self.be.xp.where(filled, found, self.be.xp.nan)
+
+    def _with_row(self, classes: list[Array], change: Array) -> Array:
+        """The score after each row's weight alone changes, which touches two classes at most."""
+        be, wrong = self.be, 1 - self.right
+
+        def terms(*three: Array) -> Array:
+            return be.xp.stack(self.score.terms(be, *self.score.tallies(*three)))
+
+        every = terms(*classes)
+        sums = self.part.rows.spread(
+            be.xp.sum(be.xp.reshape(every, (*every.shape[:2], -1, self.count)), axis=-1), 2
+        )
+        for at, shares in (
+            (self.true, (self.right, 1.0, self.right)),
+            (self.given, (0.0, 0.0, wrong)),
+        ):
+            moved = (
+                be.take(x, at, 1) + change * share for x, share in zip(classes, shares, strict=True)
+            )
+            sums = sums + (terms(*moved) - be.take(every, at, 2))
+        return self.score.finish(be, *be.xp.unstack(sums))
+
+    def gradient(self, draws: Sequence[Draws]) -> list[Array]:
+        be, classes = self.be, self._classes(draws[0])
+        step = 1e-3 * self.part.rows.spread(self.part.one_observation()) + 0 * self.right
+        slopes = (
+            be.derivative(lambda change: self._with_row(classes, change), 0 * step, step) / step
+        )
+        return [self.part.unit_sums(slopes[..., None], 1)]
+
+    def leave_one_out(self, p: int) -> Array:
+        part = self.part
+        if not self.quick_jackknife or part.design.groups.sizes.min() < 2:
+            return super().leave_one_out(p)
+        return self._with_row(
+            self._classes(self.observed()[0]), -1.0 if part.weights is None else -part.weights
+        ).T
+
+    def facts(self) -> Facts:
+        part, be = self.part, self.be
+        if not self.score.each_class or part.weights is not None or part.clustered or part.scheme:
+            return super().facts()
+        hits, tries = self.score.tallies(
+            *(self._by_group(x)[0, ...] for x in self._classes(self.observed()[0]))
+        )
+        return Facts(0.0, 1.0, Rate(hits / tries, tries, be.full((), be.xp.inf), self.score.double))
