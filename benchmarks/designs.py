@@ -115,16 +115,15 @@ def _errors() -> Iterator[list[str]]:
     ]:
         result = bk.bootstrap(bk.formula(formula, panel), OLS(), clusters=clusters, rng=1)["value"]
         linear = result.resampled.influence().error[0, 0]
-        left_out = bk.jackknife(bk.formula(formula, panel), OLS(), clusters="firm").standard_error[
-            -2
-        ]
-        yield [name, peer, *(f"{x:.4f}" for x in (linear, left_out, result.standard_error))]
+        options = {"clusters": clusters, "sampler": bk.Bayesian(), "rng": 1}
+        smooth = bk.bootstrap(bk.formula(formula, panel), OLS(), **options)["value"].standard_error
+        yield [name, peer, *(f"{x:.4f}" for x in (linear, smooth, result.standard_error))]
 
 
 def run(report: Report) -> None:
     report.table(
         "panel",
-        ["Clusters", "Sandwich", "Influence values", "Jackknife by firm", "Bootstrap"],
+        ["Clusters", "Sandwich", "Influence values", "`Bayesian()`", "Default"],
         _errors(),
     )
     report.table("designs", ["Design", "Percent"], percentages(_trial, 2 if report.quick else 3000))

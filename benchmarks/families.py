@@ -36,8 +36,9 @@ def leaderboard(rng: np.random.Generator, skill: np.ndarray, n: int = 500) -> np
 
 
 def _trial(seed: int) -> dict[str, float]:
-    rng, options = np.random.default_rng(seed), {"rng": seed, "n_resamples": 1999}
+    rng, options = np.random.default_rng(seed), {"rng": seed}
     equal = bk.bootstrap(leaderboard(rng, np.zeros(20)), "mean", **options)
+    options["n_resamples"] = 1999
     graded = bk.bootstrap(leaderboard(rng, np.linspace(0.4, 0, 20)), "mean", **options)
     null, real = (
         bk.compare(experiment(rng, 2000, lift), METRICS, arm="arm", control=0, **options)
@@ -48,8 +49,8 @@ def _trial(seed: int) -> dict[str, float]:
         ("190 pairs of 20 equal models", equal.pairwise()),
         ("4 equal arms × 5 metrics", null),
     ):
-        for label, options in (("one at a time", {}), ("simultaneous", {"simultaneous": True})):
-            low, high = family.interval(**options)
+        for label, together in (("one at a time", False), ("simultaneous", True)):
+            low, high = family.interval(simultaneous=together)
             found[f"{name}: some interval excludes 0, {label}"] = np.any((low > 0) | (high < 0))
     for adjust in ("holm", "max-t"):
         found[f"3 better arms × 5 metrics: effects found, {adjust}"] = np.mean(

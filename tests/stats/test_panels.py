@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import bootknife as bk
 from bootknife.stats import GLM, OLS
@@ -98,6 +99,8 @@ def test_the_jackknife_form_equals_refitting(xp, clustered):
     data, clusters = bk.paired(xp.array(x), xp.array(y)), unit if clustered else None
     test = bk.bootstrap_test(data, OLS(), coefficient=2, null=null, clusters=clusters)
     close(test.null_distribution[1:-1], null + slope(y)[1] * np.array(roots), 1e-6)
+    t = abs(slope(y)[0] - null) / slope(y)[1]
+    close(test.pvalue, max((2 + np.sum(np.abs(roots) >= t)) / 64, 2 * stats.norm.sf(t)), 1e-6)
 
 
 @pytest.mark.parametrize("sampler", [None, bk.Wild("webb")])

@@ -16,7 +16,7 @@ from ..engine._setup import Setup, run_options, set_up
 from ..engine._wild_test import roots, wild_terms
 from ..intervals._classic import classic_methods
 from ..intervals._pivot import Pivot
-from ..intervals._pvalue import null_value
+from ..intervals._pvalue import null_value, one_or_both
 from ..intervals._safer import safer_pvalues
 from ..results._test import TestResult, concluded
 from ..samplers._base import Sampler, as_sampler, law_of
@@ -29,10 +29,12 @@ from ._bootstrap import run
 _MOST_JACKKNIFED = 1 << 24  # clusters times squared coefficients
 
 
-def _wild_null(terms: Array, error: Array, estimate: Array, null: Array, *, be: Backend) -> Array:
-    """null + se·t*."""
+def _wild_null(
+    terms: Array, error: Array, estimate: Array, null: Array, *, be: Backend, side: str
+) -> tuple[Array, Array]:
+    """null + se·t*, and the normal p-value."""
     t = (be.xp.reshape(estimate, error.shape) - null) / error
-    return null + error * roots(be.xp, terms, t)
+    return null + error * roots(be.xp, terms, t), one_or_both(be.xp, be.ndtr(t), be.ndtr(-t), side)
 
 
 def _wild_test(
@@ -44,11 +46,12 @@ def _wild_test(
     recipe = replace(recipe, n_resamples=2**units if exact else recipe.n_resamples)
     null = setup.layout.folded(be, "null", 0.0 if null is None else null)
     terms, error = be.run(wild_terms, recipe, tested=tuple(tested), exact=exact)
-    found = be.run(_wild_null, terms, error, setup.estimate.value, null, be=be)
+    found, normal = be.run(_wild_null, terms, error, setup.estimate.value, null, be=be, side=side)
     title = "Restricted wild bootstrap test" + " (jackknife)" * wild.jackknife
-    return replace(
-        concluded(setup, title, side, exact, setup.estimate.value, found), inversion=(terms, error)
-    )
+    result = concluded(setup, title, side, exact, setup.estimate.value, found)
+    # Where a few units dominate, symmetric resamples have lighter tails than the data's own t.
+    pvalue = be.xp.maximum(result.raw_pvalue, normal) if wild.jackknife else result.raw_pvalue
+    return replace(result, raw_pvalue=pvalue, inversion=(terms, error), guarded=wild.jackknife)
 
 
 def _shifted_null(replicates: Replicates, null: Array, *, studentize: bool) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -206,7 +207,18 @@ class BootstrapResult(Comparing):
                 f"confidence_level={level} is too low for simultaneous intervals. Use one above "
                 "0.5."
             )
-        return self._run(tail_share, self.resampled, error=1 - level, alternative=side.lower())
+        found = self._run(tail_share, self.resampled, error=1 - level, alternative=side.lower())
+        if (
+            self.be.concrete(found)
+            and (beyond := float(self.be.stop_gradient(found)) * (1 - level)) * self.n_resamples < 1
+        ):
+            warn(
+                "The family is so large that its level lies beyond the replicates, and the "
+                "intervals "
+                f"may be too narrow. Use n_resamples={math.ceil(2 / beyond):,} or more, or fewer "
+                "values."
+            )
+        return found
 
     def _bounds(
         self, method: IntervalMethod, level: float, side: str, simultaneous: bool = False

@@ -13,6 +13,7 @@ from ..engine._layout import Layout, report
 from ..engine._replicates import flagged
 from ..engine._setup import Setup
 from ..engine._wild_test import critical_values
+from ..intervals._methods import level_array
 from ..intervals._pvalue import one_or_both
 from ._base import Result
 from ._interval import Interval, as_interval
@@ -37,10 +38,11 @@ def _pvalue(
 
 
 def _inverted(
-    state: tuple[Array, ...], *, be: Backend, levels: tuple[float, ...], exact: bool
+    state: tuple[Array, ...], *, be: Backend, levels: tuple[float, ...], exact: bool, guarded: bool
 ) -> Array:
     estimate, terms, error = state
-    return estimate - error * critical_values(be, terms, levels, exact)
+    t, z = critical_values(be, terms, levels, exact), -be.ndtri(level_array(be, levels))
+    return estimate - error * (be.xp.where((t - z) * z < 0, z, t) if guarded else t)
 
 
 @pytree("raw_statistic", "raw_pvalue", "raw_null", "status", "words", "inversion")
@@ -69,6 +71,7 @@ class TestResult(Result):
     raw_null: Array
     status: Array
     inversion: tuple[Array, Array] | None = None  # what `wild_terms` gave
+    guarded: bool = False  # no p-value is below the normal one
 
     def _core(self) -> Array:
         return self.raw_statistic
@@ -110,7 +113,9 @@ class TestResult(Result):
             tail_levels(confidence_level, alternative),
             (self.raw_statistic, *self.inversion),
         )
-        found = self._run(_inverted, state, be=self.be, levels=levels, exact=self.exact)
+        found = self._run(
+            _inverted, state, be=self.be, levels=levels, exact=self.exact, guarded=self.guarded
+        )
         return as_interval(
             self.be, [self._shaped(found[..., i, :, :]) for i in range(len(levels))], alternative
         )

@@ -147,7 +147,8 @@ class Wild(_LinearModel):
         ±1; Mammen's two points, which keep the skewness; or Webb's six, for few clusters.
     jackknife : bool
         Use each unit's residuals from the fit without it, which leverage does not shrink. A test
-        then also has the jackknife's standard errors (MacKinnon, Nielsen and Webb, 2023).
+        then also has the jackknife's standard errors (MacKinnon, Nielsen and Webb, 2023), and its
+        p-value is at least the normal one for those.
     Examples
     --------
     >>> import bootknife as bk
