@@ -43,7 +43,7 @@ def test_any_cutting_gives_the_in_memory_replicates(case, cuts, sampler):
 
 def test_clusters_and_groups_may_span_chunks_on_every_backend(xp):
     labels = {"clusters": np.array([f"u{i % 31}" for i in range(120)]), "by": np.arange(120) // 50}
-    stream = bk.Accumulator("std", **OPTIONS)
+    stream = bk.Accumulator("std", sampler=bk.Poisson(), **OPTIONS)
     for rows in (slice(40), slice(40, 120)):
         stream.update(
             xp.array(Y[rows]),
@@ -60,8 +60,9 @@ def test_clusters_and_groups_may_span_chunks_on_every_backend(xp):
 
 def test_the_default_interval_agrees_within_monte_carlo_error():
     y = skewed(60) ** 2
-    found = bk.Accumulator("mean", n_resamples=50_000, rng=1).update(y[:9]).update(y[9:]).result()
-    expected = bk.bootstrap(y, "mean", sampler=bk.Poisson(), n_resamples=50_000, rng=1)
+    options = {"sampler": bk.Poisson(), "n_resamples": 50_000, "rng": 1}
+    found = bk.Accumulator("mean", **options).update(y[:9]).update(y[9:]).result()
+    expected = bk.bootstrap(y, "mean", **options)
     close(
         pickle.loads(pickle.dumps(found)).interval(),
         expected.interval(),
@@ -73,14 +74,12 @@ def test_the_default_interval_agrees_within_monte_carlo_error():
 
 def test_merged_streams_equal_one_and_nulls_keep_their_positions():
     frame = pd.DataFrame({"y": np.where(np.arange(120) % 17, Y, np.nan), "g": np.arange(120) % 2})
-    options = {"by": "g", "nan_policy": "omit", **OPTIONS}
+    options = {"by": "g", "nan_policy": "omit", "sampler": bk.Poisson(), **OPTIONS}
     first, second = (
         bk.Accumulator("mean", start=at, **options).update(frame[at : at + 40]) for at in (0, 40)
     )
     result = first.merge(pickle.loads(pickle.dumps(second))).update(frame[80:]).result()
-    close(
-        result.replicates, bk.bootstrap(frame, "mean", sampler=bk.Poisson(), **options).replicates
-    )
+    close(result.replicates, bk.bootstrap(frame, "mean", **options).replicates)
     assert (result.n_omitted, result.names) == (8, ("y",))
 
 
@@ -115,7 +114,12 @@ def test_streams_that_would_share_draws_cannot_merge():
         (lambda: bk.Accumulator("mean").update(X).update(Y), "differ in their columns"),
         (lambda: bk.Accumulator("mean").update(Y).update(Y, by=Y > 1), "every chunk the same"),
         (
-            lambda: bk.Accumulator("mean", rng=1).update(Y).result().interval("abc"),
+            lambda: (
+                bk.Accumulator("mean", sampler=bk.Poisson(), rng=1)
+                .update(Y)
+                .result()
+                .interval("abc")
+            ),
             "needs the data again",
         ),
     ],

@@ -13,6 +13,7 @@ import bootknife as bk
 from support import close, normal, skewed
 
 OPTIONS = {"n_resamples": 999, "rng": 1}
+POISSON = OPTIONS | {"sampler": bk.Poisson()}
 X, Y = normal(600, 2), skewed(600)
 FRAME = pd.DataFrame(
     {
@@ -71,7 +72,7 @@ def test_any_partitioning_gives_the_in_memory_answer(chunks, sampler):
 def test_clusters_and_groups_may_span_partitions():
     labels = {"clusters": "user", "by": "arm"}
     same(
-        bk.bootstrap(dd.from_pandas(FRAME, npartitions=7), "ratio", **labels, **OPTIONS),
+        bk.bootstrap(dd.from_pandas(FRAME, npartitions=7), "ratio", **labels, **POISSON),
         FRAME,
         "ratio",
         **labels,
@@ -91,7 +92,8 @@ def test_unknown_sizes_empty_partitions_and_nulls():
         bk.bootstrap(y[y < 0], "mean", **OPTIONS)
 
 
-def test_the_data_is_read_once_and_once_more_for_the_default_interval():
+@pytest.mark.parametrize(("sampler", "passes"), [(None, 1), (bk.Poisson(), 2)])
+def test_only_a_named_sampler_reads_the_data_again_for_the_default_interval(sampler, passes):
     reads = []
 
     def load(i):
@@ -99,19 +101,19 @@ def test_the_data_is_read_once_and_once_more_for_the_default_interval():
         return FRAME[100 * i : 100 * i + 100][["revenue"]]
 
     lazy = dd.from_delayed([dask.delayed(load)(i) for i in range(6)], meta=FRAME[["revenue"]][:0])
-    result = bk.bootstrap(lazy, "mean", **OPTIONS)
+    result = bk.bootstrap(lazy, "mean", sampler=sampler, **OPTIONS)
     result.interval("percentile")
     assert len(reads) == 6
     result.interval(), result.summary()
-    assert len(reads) == 12
+    assert len(reads) == 6 * passes
 
 
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"statistic": "median"}, "cannot be merged"),
+        ({"statistic": "median", "sampler": bk.Poisson()}, "cannot be merged"),
         ({"sampler": bk.Ordinary()}, "Poisson"),
-        ({"strata": Y > 1}, "strata cannot"),
+        ({"strata": Y > 1, "sampler": bk.Poisson()}, "strata cannot"),
     ],
 )
 def test_what_cannot_be_merged_is_refused(given, message):
@@ -137,7 +139,7 @@ def test_a_cluster_gives_the_same_answers_even_when_a_worker_dies(client, tmp_pa
 
     lazy = dd.from_pandas(FRAME, npartitions=8)
     lazy, labels = lazy.map_partitions(load, meta=lazy._meta), {"clusters": "user", "by": "arm"}
-    same(bk.bootstrap(lazy, "ratio", **labels, **OPTIONS), FRAME, "ratio", **labels)
+    same(bk.bootstrap(lazy, "ratio", **labels, **POISSON), FRAME, "ratio", **labels)
 
     def slow(x, parent=os.getpid()):  # noqa: B008
         if os.getpid() != parent and x[0] > 3:
@@ -158,7 +160,7 @@ def test_a_result_outlives_its_client_and_its_files(tmp_path):
     with Client(processes=False, **options) as client:
         x, files = da.from_array(Y, 200), dd.read_parquet(tmp_path)["y"]
         *kept, lost = (
-            bk.bootstrap(v, "mean", executor=client, **OPTIONS) for v in (x, x.persist(), files)
+            bk.bootstrap(v, "mean", executor=client, **POISSON) for v in (x, x.persist(), files)
         )
     for result in kept:
         close(pickle.loads(pickle.dumps(result)).interval(), expected, 1e-6)

@@ -28,8 +28,9 @@ def scanned(start, batches=PADDED, masks=MASK):
 def test_a_scan_equals_a_stream_of_the_rows_that_count(statistic):
     with jax.enable_x64():
         start = empty(statistic)
+        plain = jax.tree.map(lambda x: x, start)  # which has Poisson weights too
         found = pickle.loads(pickle.dumps(scanned(start))).update(jnp.asarray(X[0])).result()
-        expected = stream(statistic, X[MASK], X[0])
+        expected = plain.update(X[MASK]).update(X[0]).result()
         close(found.replicates, expected.replicates)
         close(found.interval(), expected.interval(), 1e-5)
     with pytest.raises(ValueError, match="empty"):

@@ -14,12 +14,14 @@ from ..intervals._base import TOO_FEW
 from ..intervals._methods import METHODS, endpoints
 from ..intervals._monte_carlo import monte_carlo_errors
 from ..reading._read import all_leaves, with_units
+from ..reading._schemes import wanted_scheme
 from ..results._bootstrap import BootstrapResult, finished
 from ..samplers._base import Sampler, as_sampler, law_of
 from ..samplers._rotated import Default
 from ..stats._resolve import StatisticLike
 from ..streams._dask import bootstrap_partitions
 from ..streams._options import stream_options
+from ..streams._pieces import bootstrap_chunks, in_chunks, is_lazy
 
 _AUTO_FIRST, _AUTO_MOST, _AUTO_ERROR = 2_000, 256_000, 0.005
 
@@ -39,6 +41,7 @@ def bootstrap(
     population: PerRow = None,
     nan_policy: str = "raise",
     on_error: str = "raise",
+    buckets: int | None = None,
     batch: int | None = None,
     workers: int | None = None,
     executor: Executor = None,
@@ -51,14 +54,14 @@ def bootstrap(
     ----------
     data
         Observations along axis 0: an array, list, Series, DataFrame, dict of arrays or Dask
-        collection, or the value of `paired`, `independent`, `tallied` or `formula`.
+        collection, or the value of `paired`, `independent`, `tallied` or `formula`. A Polars
+        ``LazyFrame``, a PyArrow dataset or an iterator of chunks is read a piece at a time.
     statistic
         One from `bootknife.stats`; a name such as "mean"; the value of `from_means`, `weighted`
         or `batched`; or any function of one resample. ``np.mean``, ``np.median``, ``np.std``,
         ``np.var`` and ``np.sum`` select the built-in. A dict of these gives named metrics.
     sampler : Sampler, optional
-        The default is ``Bootknife()``; ``Rotated()`` if a stratum has 2,500 units or more; or
-        ``Poisson()`` for Dask data.
+        The default is ``Bootknife()``, or ``Rotated()`` if a stratum has 2,500 units or more.
     n_resamples : int or "auto", optional
         The default is 9,999, or the nearest that the sampler allows. "auto" doubles from 2,000
         until the endpoints' Monte Carlo error is under 0.5% of the default interval's width, and
@@ -81,6 +84,9 @@ def bootstrap(
         metrics that read it. "propagate" hands the values' gaps to a function of your own.
     on_error : {"raise", "nan"}
         With "nan", a resample on which your function raises is NaN, and is counted in a warning.
+    buckets : int, optional
+        For data in pieces: into how many the units of each group and stratum are hashed. The
+        default is 65,536, or fewer where there are many groups or features.
     batch : int, optional
         Resamples at a time. By default, as many as fit in a small fixed amount of memory.
     workers : int, optional
@@ -109,13 +115,29 @@ def bootstrap(
     auto = isinstance(n_resamples, str) and choice("n_resamples", n_resamples, ["auto"])
     count = None if auto else optional_number("n_resamples", n_resamples)
     how = run_options(batch, workers, progress)
-    if any(map(is_dask, all_leaves(data))):
+    chunked = in_chunks(data)
+    if chunked or any(map(is_dask, all_leaves(data))):
         if auto:
-            raise ValueError('n_resamples="auto" would read Dask data many times. Give a number.')
-        alone = replace(how, workers=how.workers or 1)
-        options = stream_options(statistic, sampler, count, rng, nan_policy, alone, by)
+            raise ValueError(
+                'n_resamples="auto" is not for data in pieces. Give a number, and extend() the '
+                "result."
+            )
+        if wanted := wanted_scheme(given):
+            raise ValueError(
+                f"{wanted} need all units at once, which data in pieces does not give. Load it."
+            )
+        again = not chunked or is_lazy(data)
+        options = stream_options(
+            statistic, sampler, count, rng, nan_policy, how, by, buckets, again
+        )
         given = with_units(given, options.statistic.needs)
+        if chunked:
+            return bootstrap_chunks(data, given, options)
+        if not options.buckets:  # Dask runs the partitions side by side
+            options = replace(options, running=replace(how, workers=how.workers or 1))
         return bootstrap_partitions(data, given, options, executor)
+    if buckets is not None:
+        raise ValueError("buckets is for Dask data, lazy frames and chunks. Leave it out.")
     sampler = as_sampler(sampler, Default())
     if auto and not law_of(sampler).extends:
         raise ValueError(

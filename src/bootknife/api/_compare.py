@@ -22,6 +22,8 @@ from ..stats._covariates import WithCovariates
 from ..stats._metrics import Metrics, On
 from ..stats._moments import Mean
 from ..stats._resolve import StatisticLike, as_statistic
+from ..streams._bucketed import Bucketed
+from ..streams._pieces import in_chunks
 from ._bootstrap import bootstrap
 
 
@@ -43,8 +45,11 @@ def _warn_of_crossings(result: BootstrapResult, data: Data, clusters: PerRow, ar
     pairs = factorize(cluster * len(arms) + arms[recipe.designs[0].groups.host_owner]).levels
     if not (count := np.count_nonzero(np.bincount(pairs // len(arms)) > 1)):
         return
-    example = ""
-    if isinstance(clusters, str):
+    example, statistic = "", recipe.statistic
+    if isinstance(statistic, Bucketed):
+        if statistic.folded:  # the arms share buckets, which says nothing of the clusters
+            return
+    elif isinstance(clusters, str):
         (units, gaps), (own, more) = (
             exact_values(column_of(data, c, "compare"), c) for c in (clusters, arm)
         )
@@ -130,7 +135,7 @@ def compare(
     if isinstance(metrics, list):
         metrics = {name: Mean().on(name) for name in _names("metrics", metrics)}
     statistic = as_statistic(metrics, "metrics")
-    if not is_dask(data):
+    if not (is_dask(data) or in_chunks(data)):
         named = [
             ("arm", arm),
             *(("by", c) for c in columns[:-1]),

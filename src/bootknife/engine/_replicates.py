@@ -253,8 +253,8 @@ class Replicates:
             )
         if self.recipe is None:
             raise ValueError(
-                f"{method} needs the data again, which a result from Dask or an Accumulator does "
-                "not keep. Use the default interval, or run on data in memory."
+                f"{method} needs the data again, which a stream with a named sampler does "
+                "not keep. Use the default interval, or the default sampler."
             )
         if self.recipe.statistic.user_code:
             changed = self._changed(self.recipe)

@@ -68,7 +68,7 @@ def _resolved(checked: CheckedData, statistic: Statistic) -> tuple[CheckedData, 
     return checked._replace(sample=sample, status=checked.status | status), statistic
 
 
-def _shared_if_possible(recipe: Recipe) -> Recipe:
+def shared_if_possible(recipe: Recipe) -> Recipe:
     pairs = zip(recipe.sample.parts, recipe.laws, strict=True)
     if all(part.shared is None or law.can_share(part.shared.complete) for part, law in pairs):
         return recipe
@@ -94,15 +94,15 @@ def _tuned(recipe: Recipe) -> Recipe:
     return replace(recipe, sample=replace(recipe.sample, parts=parts))
 
 
-def _estimate(recipe: Recipe) -> Estimate:
+def estimate_of(recipe: Recipe) -> Estimate:
     return Estimate.of(recipe.estimator)
 
 
 def _probe(recipe: Recipe) -> tuple[Estimate, Array]:
-    return _estimate(recipe), resampled_values(recipe, 0, count=1)
+    return estimate_of(recipe), resampled_values(recipe, 0, count=1)
 
 
-def _try_user_code(recipe: Recipe) -> Array:
+def try_user_code(recipe: Recipe) -> Array:
     """On ordinary resamples, which every statistic that sees a batch can take."""
     plan = Ordinary().plan(recipe.sample, recipe.key, 3)
     return recipe.be.asarray(recipe.estimator.check(plan))
@@ -223,7 +223,7 @@ def set_up(
         checked = checked._replace(status=checked.status | chosen.check(sample))
         words = key_words(be, 0 if law.exact else rng, sample.traced)
         recipe = Recipe(sample, words, resolved, chosen, count, options)
-        return _shared_if_possible(recipe), checked
+        return shared_if_possible(recipe), checked
 
     be = find_backend(data, given, rng, statistic.needs)
     recipe, checked = _compilable(build, be.recording() if differentiable else be)
@@ -232,7 +232,7 @@ def set_up(
     recipe.sampler.caution(recipe.sample, statistic)
     recipe = _tuned(recipe)
     be, sample, status = recipe.be, recipe.sample, checked.status
-    estimate = be.run(_estimate, recipe)
+    estimate = be.run(estimate_of, recipe)
     require_room(recipe.n_resamples, math.prod(estimate.value.shape), "values")
     layout = Layout(
         str(statistic),
@@ -248,6 +248,6 @@ def set_up(
         own_columns=bool(statistic.needs or wanted_scheme(given)),
     )
     if not propagate:
-        mixes = be.run(_try_user_code, recipe) if statistic.user_code else None
+        mixes = be.run(try_user_code, recipe) if statistic.user_code else None
         status = status | check_estimate(be, estimate, layout, mixes)
     return Setup(recipe, estimate, status, layout, checked.strata)

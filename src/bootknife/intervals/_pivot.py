@@ -47,6 +47,10 @@ def _in_order_of(estimator: Estimator, errors: Estimator) -> DrawsFunction:
 
 def _given_errors(estimator: Estimator, standard_error: StatisticLike) -> DrawsFunction:
     given, sample = as_statistic(standard_error, "standard_error"), estimator.sample
+    if not sample.parts[0].arguments:
+        raise ValueError(
+            "standard_error needs the rows, which a result from data in pieces lacks. Leave it out."
+        )
     if given.form != "frame" and any(s.numbered for part in sample.parts for s in part.sources):
         raise TypeError("standard_error must be a plain function, as the statistic is.")
     for formula in (part.sources[0].formula for part in sample.parts):

@@ -23,7 +23,7 @@ def _whole_numbers(be: Backend, x: Data, limit: float) -> Array | None:
         beyond = be.xp.any(be.xp.abs(be.floats(x)) > limit)
         return be.to_host(x).ravel() if be.concrete(beyond) and beyond else None
     values, missing = exact_values(x, "data")
-    values = values[~missing]
+    values = values[~missing] if missing.any() else values
     if values.dtype == object:
         if not all(issubclass(k, numbers.Real | Decimal) for k in set(map(type, values))):
             return None

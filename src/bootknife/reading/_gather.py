@@ -35,6 +35,7 @@ class ReadOptions:
     rows: bool = False  # whether a function of the user's gets resampled rows
     together: bool = False  # whether groups that share clusters are to be drawn together
     schemes: bool = False  # whether the caller can draw by a `Scheme`
+    hashed: bool = False  # whether the units are to be hashed, for which their ids are enough
     chunked: bool = False  # whether other rows will follow, which must be read alike
     needs: tuple[Need, ...] = ()  # those of named metrics, which then set the forms
 

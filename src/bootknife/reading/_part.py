@@ -47,6 +47,7 @@ class CheckedPart(NamedTuple):
     strata: list[Hashable] | None = None
     stratum_labels: Array | None = None  # each stratum's place in `strata`
     clusters: Array | None = None  # their labels
+    ids: Array | None = None  # 64 bits for each unit, on the host, if they are to be hashed
 
 
 def _tally(counts: Data, n: int) -> Array:
@@ -242,7 +243,9 @@ def read_part(
     if (kept is not None and not kept.size) or all(0 in c.values.shape for c in raw.columns):
         return CheckedPart(None, raw.n, n_omitted, status)
 
-    scheme = None
+    scheme, whole_numbers = None, _plain_ids(raw, how)
+    if whole_numbers is not None:  # the rows need not be sorted by cluster
+        raw = raw._replace(labels={key: x for key, x in raw.labels.items() if key != "clusters"})
     if wanted := wanted_scheme(given):
         if (
             not how.schemes
@@ -278,7 +281,29 @@ def read_part(
         part = replace(part, positions=_index(be, position))
     levels = _levels(labels.get("by")), _levels(labels.get("strata")), plan.stratum_labels
     status, named = status | flags | plan.status, getattr(clusters, "levels", None)
-    return CheckedPart(part, raw.n, n_omitted, status, raw.notes + notes, *levels, named)
+    found = CheckedPart(part, raw.n, n_omitted, status, raw.notes + notes, *levels, named)
+    if not how.hashed:
+        return found
+    if clusters is not None:
+        ids = to_host(plan.cluster_of_unit, "clusters")
+        ids = ids if named is None else stable_ids(named)[ids]
+    else:
+        ids = (
+            np.arange(how.first_row, how.first_row + raw.n)
+            if whole_numbers is None
+            else whole_numbers
+        )
+        ids = ids if position is None else ids[to_host(position, "by")]
+    return found._replace(
+        ids=ids.view(np.uint64) if ids.dtype == np.int64 else ids.astype(np.uint64)
+    )
+
+
+def _plain_ids(raw: RawPart, how: ReadOptions) -> Array | None:
+    """The clusters' labels, where they serve as ids as they are."""
+    own = raw.labels.get("clusters")
+    usable = how.hashed and isinstance(own, tuple) and len(own) == 1 and own[0].dtype.kind in "iu"
+    return own[0] if own and usable and not any(need.per for need in how.needs) else None
 
 
 def _levels(labels: Labels | Coded | None) -> list[Hashable] | None:

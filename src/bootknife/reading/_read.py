@@ -150,9 +150,9 @@ def _lone_strata(read: CheckedPart, design: Design) -> Sequence[Hashable]:
     return list(zip(groups, strata, strict=True)) if groups else strata
 
 
-def _check_sizes(read: CheckedPart, part: Part, name: str) -> Array:
+def check_sizes(read: CheckedPart, part: Part, name: str, unit: str = "") -> Array:
     be, sizes = part.be, part.design.observations
-    unit = "cluster" if part.clustered else "observation"
+    unit = unit or ("cluster" if part.clustered else "observation")
     if sizes.max() == 1:
         where = "" if sizes.size == 1 else " in each stratum or group"
         raise ValueError(
@@ -218,7 +218,7 @@ def read_sample(be: Backend, data: Data, given: dict[str, PerRow], how: ReadOpti
         if read.part is None:
             cause = "has no complete row" if read.n_omitted else "is empty"
             raise ValueError(f"{name} {cause}. Give at least two observations.")
-        status = status | read.status | (_check_sizes(read, read.part, name) if how.varies else 0)
+        status = status | read.status | (check_sizes(read, read.part, name) if how.varies else 0)
         parts.append(read.part)
         reads.append(read)
         notes.extend(read.notes)

@@ -150,6 +150,10 @@ def raw_samples(replicates: Replicates, layout: Layout, index: int) -> list[tupl
     row_title(layout, index)
     drawn = replicates.drawn
     recipe, size = drawn.source_data('kind="estimation"'), drawn.estimate.shape[1]
+    if not recipe.sample.parts[0].arguments:
+        raise ValueError(
+            'kind="estimation" needs the rows, which a result from data in pieces lacks.'
+        )
     cells, step = [index], replicates
     while step.source is not None:
         sides = (

@@ -31,7 +31,9 @@ def composite_estimator(statistic: Composite, sample: Sample) -> Estimator:
         and len({getattr(t.statistic, "extensive", False) for t in leaves}) == 1
     ):
         return sums_estimator(statistic, sample, expression, leaves)
-    return _ChainRule(statistic, sample, expression, leaves)
+    children = [s.bind(view if s.takes_rows else view.masked()) for s, view, _ in leaves]
+    whole = all(term.sample is sample for term in leaves)
+    return ChainRule(statistic, sample, expression, children, [t.part for t in leaves], whole)
 
 
 def _sums(term: Term) -> bool:
@@ -40,18 +42,22 @@ def _sums(term: Term) -> bool:
     return bool(known) and not has_own_estimator(statistic)
 
 
-class _ChainRule(ExpressionEstimator):
-    """Each leaf has an estimator of its own."""
+class ChainRule(ExpressionEstimator):
+    """Each leaf has an estimator of its own, which reads one of the samples, or all of them."""
 
     def __init__(
-        self, statistic: Statistic, sample: Sample, expression: Expression, leaves: list[Term]
+        self,
+        statistic: Statistic,
+        sample: Sample,
+        expression: Expression,
+        children: list[Estimator],
+        parts: list[int | None],
+        whole: bool = False,
     ) -> None:
         super().__init__(statistic, sample)
-        self.expression = expression
-        self.children = [s.bind(view if s.takes_rows else view.masked()) for s, view, _ in leaves]
+        self.expression, self.children, self.whole = expression, children, whole
         every = list(range(len(sample.parts)))
-        self.uses = [every if term.part is None else [term.part] for term in leaves]
-        self.whole = all(term.sample is sample for term in leaves)
+        self.uses = [every if p is None else [p] for p in parts]
         for flag in ("takes_weights", "smooth", "has_gradient", "quick_jackknife"):
             setattr(self, flag, all(getattr(child, flag) for child in self.children))
         self.extensive, self.remedy = self.children[0].extensive, self.children[0].remedy

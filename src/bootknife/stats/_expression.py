@@ -78,6 +78,10 @@ class Expression(NamedTuple):
             keeps = shape == shapes[0] and acts_by_component(be, statistic.join, shape)
         return statistic.names_from(names, shapes) if keeps else self.keys
 
+    def statistics(self) -> list[Statistic]:
+        """Those of its leaves."""
+        return [s for child in self.children for s in child.statistics()] or [self.statistic]
+
     def joins(self) -> Iterator[tuple[Composite, list[Array], Array]]:
         """Each composite in it, with its terms' values and its own."""
         if isinstance(self.statistic, Composite):

@@ -10,7 +10,9 @@ import numpy as np
 
 from bootknife_backends import Array, Backend
 
+from ..design._design import Design
 from ..design._sample import Part
+from ..design._scheme import Scheme
 
 RANGES = {"logit": (0.0, 1.0), "fisher": (-1.0, 1.0), "log": (0.0, math.inf)}  # by scale
 
@@ -114,12 +116,21 @@ def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
     tries = be.full((1, part.rows.total), 1.0) if tries is None else tries
     squares = tries if part.weights is None else tries * part.weights
     h, t, s = (be.stop_gradient(part.unit_sums(x, 1).T) for x in (hits, tries, squares))
+    rows = design.group_sum(t) ** 2 / design.group_sum(s)
+    return rate_of_units(design, h, t, rows, part.clustered, part.scheme)
+
+
+def rate_of_units(
+    design: Design, h: Array, t: Array, rows: Array, clustered: bool, scheme: Scheme | None = None
+) -> Rate:
+    """From each unit's (units, k) hits and tries, and each group's effective number of rows."""
+    be, xp, endless = design.be, design.be.xp, design.be.full((), math.inf)
     total, n = design.group_sum(t), np.maximum(design.observations, 2.0)
-    share, rows = design.group_sum(h) / total, total**2 / design.group_sum(s)
+    share = design.group_sum(h) / total
     spread = design.stratum_sum(design.centred(h - design.groups.spread(share) * t) ** 2)
     variance = design.nesting.sum(spread * be.asarray(n / (n - 1), be.float)[:, None]) / total**2
-    units = effective_units(part, tries)
-    if scheme := part.scheme:
+    units = total**2 / design.group_sum(t * t)
+    if scheme is not None:
         variance = scheme.variance(design.groups, h - design.groups.spread(share) * t) / total**2
         fewest = float(min(source.n for source in scheme.sources))
         dof = xp.clip(units - 1, 1.0, float(scheme.dof))
@@ -130,7 +141,7 @@ def rate_of(part: Part, hits: Array, tries: Array | None) -> Rate:
     dof = xp.clip(units - be.floats(design.nesting.lengths())[:, None], min=1.0)
     # Strata can make a share more precise than independent rows would, and little else can.
     most = endless if design.stratified else rows
-    return effective_rate(be, share, variance, units, most, dof if part.clustered else endless)
+    return effective_rate(be, share, variance, units, most, dof if clustered else endless)
 
 
 def covariance_of(part: Part, columns: Array) -> Array:

@@ -76,6 +76,9 @@ from ..stats._metrics import Metrics, On
 from ..stats._returned import ReturnedLabels
 from ..stats._user import Batched, FromMeans, Plain, Weighted
 from ..streams._accumulator import Accumulator
+from ..streams._brackets import Kept
+from ..streams._bucketed import Bucketed, Summed
+from ..streams._buckets import Buckets, Clusters
 from ..streams._options import StreamOptions
 from ..streams._state import StreamState
 from ..streams._sums import Sums
@@ -120,6 +123,11 @@ _CONTENTS: list[type] = [
         Facts,
         Rate,
         Folded,
+        Buckets,
+        Clusters,
+        Bucketed,
+        Summed,
+        Kept,
         Scheme,
         Need,
         WithCovariates,

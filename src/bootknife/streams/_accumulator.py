@@ -9,9 +9,10 @@ import numpy as np
 
 from bootknife_backends import backend_for, backend_of, is_array, pytree, register_pytrees
 
-from ..arrays._checks import optional_number, whole_number
+from ..arrays._checks import optional_number, warn, whole_number
 from ..arrays._types import Data, PerRow, Record, Seed
 from ..engine._setup import run_options
+from ..reading._gather import LABELS
 from ..reading._labels import to_host
 from ..reading._read import split_samples, with_units
 from ..reading._subset import with_rows
@@ -19,8 +20,10 @@ from ..results._base import Stored
 from ..results._bootstrap import BootstrapResult
 from ..samplers._base import Sampler
 from ..stats._resolve import StatisticLike
+from ._bucketed import bucketed_result
+from ._buckets import Buckets
 from ._carry import HOST_SIDE, Carry, Description, packed, stepped, trimmed, unpacked
-from ._options import stream_options
+from ._options import StreamOptions, stream_options
 from ._state import Form, Span, StreamState, read_chunk
 from ._totals import Totals
 
@@ -48,16 +51,17 @@ def _concrete(carry: Carry) -> bool:
 class Accumulator(Stored):
     """Bootstrap a function of means over chunks, in memory that does not grow with the data.
 
-    With one seed, the replicates equal those of `bootstrap` on all the data with the same sampler,
-    however it is cut. The data is not kept, so BCa's acceleration is estimated from the
-    replicates, and the default interval agrees only to within its Monte Carlo error.
+    Units are hashed into buckets, whose sums are kept, and then drawn as clusters. With one seed
+    the result does not depend on how the data is cut, or on the order of merging.
 
     Parameters
     ----------
-    statistic, sampler, n_resamples, rng, nan_policy, batch, workers
-        As for `bootstrap`. The sampler is ``Poisson()`` or ``Bayesian()``. The default is Poisson
-        weights, with a `Sum` held to the number of units, so that its error is as in memory.
-    clusters, weights, by : str or list of str, optional
+    statistic, n_resamples, rng, nan_policy, buckets, batch, workers
+        As for `bootstrap`.
+    sampler : Sampler, optional
+        With ``Poisson()`` or ``Bayesian()`` and no `buckets`, each unit has weights of its own, and
+        the replicates equal those of `bootstrap`. That costs B times as much, and takes no strata.
+    strata, clusters, weights, by : str or list of str, optional
         Names of columns of every chunk. `update` takes arrays instead.
     start : int or tuple of int
         The position of this stream's first row in the whole data, for each independent sample.
@@ -85,11 +89,15 @@ class Accumulator(Stored):
         start: int | tuple[int, ...] = 0,
         batch: int | None = None,
         workers: int | None = None,
+        strata: PerRow = None,
+        buckets: int | None = None,
     ) -> None:
         count = optional_number("n_resamples", n_resamples)
         running = run_options(batch, workers, False)
-        self._options = stream_options(statistic, sampler, count, rng, nan_policy, running, by)
-        given = {"clusters": clusters, "weights": weights, "by": by}
+        self._options = stream_options(
+            statistic, sampler, count, rng, nan_policy, running, by, buckets
+        )
+        given = {"clusters": clusters, "weights": weights, "by": by, "strata": strata}
         self._given = with_units(given, self._options.statistic.needs)
         self._start = [whole_number("start", s, 0) for s in np.atleast_1d(start).tolist()]
         self._state = StreamState()
@@ -107,7 +115,7 @@ class Accumulator(Stored):
         if "_carried" in vars(self):
             carry = vars(self)["_carried"]
             return trimmed(carry) if _concrete(carry) else carry
-        if self._given["by"] is not None or self._given["clusters"] is not None:
+        if any(self._given.get(key) is not None for key in LABELS):
             raise TypeError(HOST_SIDE)
         if not isinstance(self._given["weights"], str | None):
             raise TypeError("weights is an array, which a trace cannot keep. Pass it to updated().")
@@ -116,12 +124,12 @@ class Accumulator(Stored):
             p: (s, p, first, end) for s, p, first, end in self._spans if (s, end) == (seed, ends[p])
         }
         description = Description(
-            self._options,
+            options := self._options.unbucketed(),
             self._given["weights"],
             tuple(self._start),
             tuple(span for span in self._spans if span not in own.values()),
             tuple(own[p][2] if p in own else end for p, end in enumerate(ends)),
-            self._state,
+            self._state.unbucketed(options),
             self._form,
         )
         return packed(description, ends)
@@ -172,7 +180,12 @@ class Accumulator(Stored):
         return [max(start, ends.get(p, 0)) for p, start in enumerate(starts)]
 
     def _absorb(
-        self, form: Form, state: StreamState, spans: list[Span], streams: set[uuid.UUID]
+        self,
+        form: Form,
+        state: StreamState,
+        spans: list[Span],
+        streams: set[uuid.UUID],
+        options: StreamOptions,
     ) -> None:
         """Change nothing unless all of it can be taken."""
         if None not in (form, self._form) and form != self._form:
@@ -182,17 +195,24 @@ class Accumulator(Stored):
             )
         vars(self).update(  # in one step, which Ctrl-C cannot split
             _spans=_joined(self._spans + spans),
-            _state=self._state + state,
+            _state=(self._state if options.buckets else self._state.unbucketed(options)) + state,
+            _options=options,
             _form=self._form or form,
             _streams=self._streams | streams,
         )
 
     def update(
-        self, chunk: Data, *, clusters: PerRow = None, weights: PerRow = None, by: PerRow = None
+        self,
+        chunk: Data,
+        *,
+        clusters: PerRow = None,
+        weights: PerRow = None,
+        by: PerRow = None,
+        strata: PerRow = None,
     ) -> Accumulator:
         """Add the next rows, in any form that `bootstrap` takes. Returns this accumulator."""
         self._settled()
-        now = {"clusters": clusters, "weights": weights, "by": by}
+        now = {"clusters": clusters, "weights": weights, "by": by, "strata": strata}
         given = self._given | {key: value for key, value in now.items() if value is not None}
         form = tuple(tuple(own) for _, _, own in split_samples(chunk, given))
         firsts = self._positions(len(form))
@@ -202,7 +222,7 @@ class Accumulator(Stored):
             for p, (each, first) in enumerate(zip(read.reads, firsts, strict=True))
             if "clusters" not in form[p]
         ]
-        self._absorb(form, StreamState.of(self._options, read), spans, set())
+        self._absorb(form, StreamState.of(self._options, read), spans, set(), self._options)
         return self
 
     def updated(
@@ -213,13 +233,15 @@ class Accumulator(Stored):
         clusters: PerRow = None,
         weights: PerRow = None,
         by: PerRow = None,
+        strata: PerRow = None,
     ) -> Accumulator:
         """A new accumulator, with the rows of `batch` where `mask` is true. This one stays.
 
         An accumulator is a JAX pytree, and so can be the carry of ``lax.scan``. Rows that are
-        masked may hold anything. Under a trace it takes neither `by` nor `clusters`.
+        masked may hold anything. Under a trace it takes no labels, and rows get Poisson weights
+        instead of buckets.
         """
-        given = {"clusters": clusters, "weights": weights, "by": by, "mask": mask}
+        given = {"clusters": clusters, "weights": weights, "by": by, "strata": strata, "mask": mask}
         jax = sys.modules.get("jax")
         if jax and (be := backend_for(jax.numpy)).tracing():
             carry = self._carry()
@@ -249,9 +271,29 @@ class Accumulator(Stored):
                 "other has another seed, so a cluster in both streams would get two weights. "
                 "Give all clustered streams the same rng."
             )
-        self._absorb(other._form, other._state, other._spans, other._streams)
+        state = other._state
+        if not (mine.buckets and theirs.buckets):
+            sums = (*self._state.sums.values(), *state.sums.values())
+            if any(isinstance(x, Buckets) and x.clustered and x.count for x in sums):
+                warn(
+                    "One stream has hashed its clusters into buckets, and the other has not, so a "
+                    "cluster with rows in both counts as two. If there are such, the interval is "
+                    "too "
+                    "narrow: give the new stream sampler=bk.Poisson()."
+                )
+            mine, state = mine.unbucketed(), state.unbucketed(theirs)
+        elif (mine.buckets, mine.thrifty) != (theirs.buckets, theirs.thrifty):
+            raise ValueError(
+                "other has another number of buckets. Give both streams the same buckets=."
+            )
+        self._absorb(other._form, state, other._spans, other._streams, mine)
         return self
 
     def result(self) -> BootstrapResult:
         """The bootstrap of all rows so far. More may be added afterwards."""
-        return Totals(self._settled()._options, self._state).result()
+        options, state = self._settled()._options, self._state
+        return (
+            bucketed_result(options, state, {})
+            if options.buckets
+            else Totals(options, state).result()
+        )

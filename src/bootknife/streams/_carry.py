@@ -17,6 +17,7 @@ from bootknife_backends import Array, Backend
 
 from ..arrays._checks import Status
 from ..arrays._types import Data, PerRow, Record
+from ..reading._gather import LABELS
 from ..reading._read import split_samples
 from ..reading._subset import with_rows
 from ._options import StreamOptions
@@ -26,7 +27,8 @@ from ._sums import Sums
 _ROOM = 32
 _NO_EXTENT = np.array([[np.inf], [-np.inf], [1.0]])
 HOST_SIDE = (
-    "An Accumulator with by or clusters cannot pass through a JAX trace, since their labels are "
+    "An Accumulator with strata, by or clusters cannot pass through a JAX trace, since their "
+    "labels are "
     "read on the host. Update it outside, or keep one accumulator for each group."
 )
 
@@ -158,7 +160,7 @@ def stepped(be: Backend, carry: Carry, batch: Data, given: dict[str, PerRow]) ->
     """`carry` after one more batch, under a trace."""
     xp, (description, carried, status) = be.xp, carry
     options, state = description.options, description.state
-    if given["by"] is not None or given["clusters"] is not None:
+    if any(given[key] is not None for key in LABELS):
         raise TypeError(HOST_SIDE)
 
     def stand_ins(mask: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The bootstrap of Dask collections: one pass for the replicates, and one more for BCa."""
+"""The bootstrap of Dask collections: one pass into buckets, and one more for quantiles.
+
+A named sampler gives every unit its own weights instead, and reads the data again for BCa.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -10,16 +13,17 @@ from bootknife_backends import _dask as dask
 
 from ..arrays._checks import warn
 from ..arrays._segments import magnitude
-from ..arrays._types import Data, Executor, PerRow
+from ..arrays._types import Data, Executor, Function, PerRow
 from ..engine._influence import Influence, PowerSums, heavy_tails, influence_from
 from ..reading._flatten import take_apart
+from ..reading._given import are_names
 from ..reading._inputs import Paired, Tallied
 from ..reading._read import all_leaves, joined_samples, split_samples
-from ..reading._schemes import wanted_scheme
 from ..results._bootstrap import BootstrapResult
 from ..stats._centring import Centring
 from ..stats._sums import joint_formula
 from ._options import StreamOptions
+from ._pieces import columns_read, from_passes
 from ._state import Chunk, StreamState, read_chunk
 from ._totals import Totals
 
@@ -48,8 +52,8 @@ def _read(options: StreamOptions, forms: list[_Form], pieces: Sequence[Data]) ->
     return read_chunk(options, *joined_samples(samples, labels), pieces[: len(forms)])
 
 
-def _state(options: StreamOptions, forms: list[_Form], *pieces: Data) -> StreamState:
-    return StreamState.of(options, _read(options, forms, pieces))
+def _applied(fn: Function, options: StreamOptions, forms: list[_Form], *pieces: Data) -> Data:
+    return fn(_read(options, forms, pieces))
 
 
 class _Linear:
@@ -120,15 +124,14 @@ def _second_pass(
 def bootstrap_partitions(
     data: Data, given: dict[str, PerRow], options: StreamOptions, client: Executor
 ) -> BootstrapResult:
-    if wanted := wanted_scheme(given):
+    if given["strata"] is not None and not options.buckets:
         raise ValueError(
-            f"{wanted} need all units at once, which Dask data does not give. Load it."
+            "strata cannot be held to their sizes by a named sampler on Dask. Use the default."
         )
-    if given["strata"] is not None:
-        raise ValueError(
-            "strata cannot be held to their sizes in one pass over Dask data. Leave them out, "
-            "or use by= for one answer each."
-        )
+    if hasattr(data, "shuffle") and hasattr(data, "columns") and data.ndim == 2:
+        data = data[columns_read(options, given, list(data.columns))]
+        if options.per and are_names(given["clusters"]):
+            data = data.shuffle(given["clusters"], ignore_index=True)
     forms, samples = [], []
     for sample, name, own in split_samples(data, given):
         forms.append(_Form(sample, own))
@@ -145,8 +148,14 @@ def bootstrap_partitions(
         [*(first[i] for first in firsts), *(piece for sample in samples for piece in sample[i])]
         for i in range(len(samples[0]))
     ]
-    state = dask.tree_sum(dask.tasks(functools.partial(_state, options, forms), rows))
-    totals = Totals(options, dask.compute([state], client)[0])
+
+    def over(fn: Function) -> Data:
+        each = dask.tasks(functools.partial(_applied, fn, options, forms), rows)
+        return dask.compute([dask.tree_sum(each)], client)[0]
+
+    if options.buckets:
+        return from_passes(options, over)
+    totals = Totals(options, over(functools.partial(StreamState.of, options)))
     if totals.be != HOST:  # the second pass shuffles on the host
         return totals.result()
     result = totals.result(functools.partial(_influence, totals, forms, rows, client))

@@ -1,11 +1,13 @@
 """What stays the same from one piece of the data to the next."""
 
+from __future__ import annotations
+
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bootknife_backends import HOST, Loop
 
-from ..arrays._checks import choice
+from ..arrays._checks import choice, whole_number
 from ..arrays._types import PerRow, Seed
 from ..draws._key import key_words, seed_of
 from ..engine._recipe import RunOptions
@@ -15,9 +17,12 @@ from ..samplers._independent_weights import Poisson
 from ..stats._base import Statistic, basics
 from ..stats._covariates import WithCovariates
 from ..stats._function_of_sums import FunctionOfSums
+from ..stats._order import Median, Quantile
 from ..stats._pinned import pinned
 from ..stats._resolve import StatisticLike, as_statistic
 from ..stats._sums import SumStatistic
+
+BUCKETS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,21 @@ class StreamOptions:
     running: RunOptions
     fixed_size: bool = False  # a total is held to the sample's number of units, as in memory
     by: tuple[str, ...] | None = None  # the names of its columns
+
+    buckets: int | None = None  # at most, in each stratum. None gives every unit its own weights.
+    thrifty: bool = False  # they are fewer where there are many groups or features
+
+    @property
+    def per(self) -> str | None:
+        return next((need.per for need in self.statistic.needs if need.per), None)
+
+    def unbucketed(self) -> StreamOptions:
+        if "chunks" not in law_of(self.sampler).honours:
+            raise ValueError(
+                f"sampler {self.sampler} needs buckets, which a trace, or a stream without them, "
+                "cannot have."
+            )
+        return replace(self, buckets=None, thrifty=False)
 
     @property
     def counts(self) -> bool:
@@ -53,28 +73,52 @@ def stream_options(
     nan_policy: str,
     running: RunOptions,
     by: PerRow,
+    buckets: int | None,
+    again: bool = False,
 ) -> StreamOptions:
+    """`again` says that the data can be read more than once."""
+    most = (
+        whole_number("buckets", buckets, 2)
+        if buckets is not None
+        else BUCKETS
+        if sampler is None
+        else None
+    )
     statistic, chosen = pinned(as_statistic(statistic)), as_sampler(sampler, Poisson())
     if isinstance(statistic, WithCovariates):
         raise ValueError(
             "covariates need all units at once. Sum the table for each unit, and load that."
         )
     for inner in basics(statistic):
-        if not isinstance(inner, SumStatistic | FunctionOfSums):
+        ranks = isinstance(inner, Quantile | Median)
+        if not isinstance(inner, SumStatistic | FunctionOfSums) and not (ranks and again and most):
             raise ValueError(
                 f"statistic {inner} cannot be merged from pieces of the data. Use a function of "
-                "means "
-                "(a moment, a correlation, OLS, bk.from_means); or count the distinct rows and use "
-                "bk.tallied; or load the data, and share the resamples with executor=."
+                "means (a moment, a correlation, OLS, bk.from_means). A quantile needs the default "
+                "sampler, and data that can be read twice, as Dask's can. Or count the distinct "
+                "rows and use bk.tallied; or load the data, and share the resamples with executor=."
             )
-    if "chunks" not in law_of(chosen).honours:
+    law = law_of(chosen)
+    if "chunks" not in law.honours and not (most and law.reweights and not law.exact):
         raise ValueError(
-            f"sampler {chosen} needs all rows at once. Use bk.Poisson() or bk.Bayesian(), whose "
-            "weights depend on each row alone."
+            f"sampler {chosen} needs all rows at once. Use the default, or bk.Poisson() or "
+            "bk.Bayesian(), whose weights depend on each row alone. One that reweights units can "
+            "draw buckets instead, if you pass buckets=."
         )
+    if not most and any(need.per for need in statistic.needs):
+        raise ValueError(f"per() needs the default sampler for data in pieces, not {chosen}.")
     seed = seed_of(HOST, key_words(HOST, rng))
     policy = choice("nan_policy", nan_policy, NAN_POLICIES)
     count = n_resamples or DEFAULT_RESAMPLES
     return StreamOptions(
-        statistic, chosen, count, seed, policy, running, sampler is None, column_names(by)
+        statistic,
+        chosen,
+        count,
+        seed,
+        policy,
+        running,
+        sampler is None,
+        column_names(by),
+        most,
+        buckets is None,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import NamedTuple
@@ -12,14 +12,19 @@ from bootknife_backends import Array, Backend
 from ..arrays._types import Data, PerRow
 from ..design._sample import Sample
 from ..draws._key import key_words
+from ..engine._estimate import Estimate
+from ..engine._layout import Layout
 from ..engine._setup import prepared
 from ..reading._gather import ReadOptions
 from ..reading._matching import headings, in_order_of
 from ..reading._part import CheckedPart
-from ..reading._read import find_backend, library_of, read_parts
+from ..reading._read import find_backend, library_of, read_parts, split_samples
 from ..stats._base import only_part
 from ..stats._expression import Expression, Term, expanded
-from ..stats._sums import by_sample, places_of
+from ..stats._metrics import Metrics
+from ..stats._moments import Mean
+from ..stats._sums import SumStatistic, by_sample, places_of
+from ._buckets import Buckets
 from ._options import StreamOptions
 from ._sums import Sums, blank_like, weighted_sums
 from ._units import clusters_of, distinct
@@ -34,6 +39,10 @@ class Chunk(NamedTuple):
     terms: list[list[Term]]  # for each sample
     library: str | None
     places: tuple[int, ...] = ()  # see `places_of`
+    quantiles: tuple[
+        int, ...
+    ] = ()  # the leaves that are, for which a `Mean` stands among the terms
+    clustered: tuple[bool, ...] = ()
 
 
 def read_chunk(
@@ -41,14 +50,23 @@ def read_chunk(
     data: Data,
     given: dict[str, PerRow],
     first_rows: Sequence[int],
-    earlier: Mapping[int, Sums] = MappingProxyType({}),
+    earlier: Mapping[int, Sums | Buckets] = MappingProxyType({}),
     tracer: Backend | None = None,
 ) -> Chunk:
     """Columns are put in the order of the `earlier` chunks'."""
-    statistic, reads = options.statistic, []
+    statistic, reads, hashed = options.statistic, [], options.buckets is not None
+    if given.get("strata") is not None and not hashed:
+        raise ValueError(
+            "strata cannot be held to their sizes by a named sampler in one pass. Use the default."
+        )
     be = tracer or find_backend(data, given, needs=statistic.needs)
     how = ReadOptions(
-        statistic.reads, options.nan_policy, ids=True, chunked=True, needs=statistic.needs
+        statistic.reads,
+        options.nan_policy,
+        ids=not hashed,
+        hashed=hashed,
+        chunked=True,
+        needs=statistic.needs,
     )
     for p, (_, read) in enumerate(read_parts(be, data, given, how, first_rows)):
         if read.part is not None:
@@ -65,7 +83,24 @@ def read_chunk(
     options.sampler.check(whole)
     expression, leaves = expanded(Term(statistic, whole))
     only_part(leaves[0].statistic, leaves[0].sample)
-    return Chunk(reads, expression, by_sample(leaves), library_of(data), places_of(leaves))
+    if hashed and any(part.design.tally for part in parts):
+        raise TypeError(
+            "data is tallied, and its rows cannot be hashed. Pass it to bk.bootstrap as it is."
+        )
+    quantiles = tuple(
+        i for i, leaf in enumerate(leaves) if not isinstance(leaf.statistic, SumStatistic)
+    )
+    leaves = [t._replace(statistic=Mean()) if i in quantiles else t for i, t in enumerate(leaves)]
+    clustered = tuple("clusters" in own for _, _, own in split_samples(data, given))
+    return Chunk(
+        reads,
+        expression,
+        by_sample(leaves),
+        library_of(data),
+        places_of(leaves),
+        quantiles,
+        clustered,
+    )
 
 
 def sums_of(
@@ -119,7 +154,7 @@ def sums_of(
 class StreamState:
     expression: Expression | None = None
     n_samples: int = 0
-    sums: dict[int, Sums] = field(default_factory=dict)  # by sample
+    sums: dict[int, Data] = field(default_factory=dict)  # by sample: all `Sums`, or all `Buckets`
     n_omitted: int = 0
     library: str | None = None
     notes: frozenset[str] = frozenset()  # warnings, which a worker's would not reach the caller
@@ -131,7 +166,10 @@ class StreamState:
         sums, whole = {}, None
         for p, read in enumerate(chunk.reads):
             if read.part is not None:
-                sums[p] = sums_of(options, read, p, chunk.terms[p])[0]
+                own = options, read, p, chunk.terms[p]
+                sums[p] = (
+                    Buckets.of(*own, chunk.clustered[p]) if options.buckets else sums_of(*own)[0]
+                )
                 formula = read.part.sources[0].formula
                 whole = formula.spec if formula and not formula.row_by_row() else whole
         omitted = sum(read.n_omitted for read in chunk.reads)
@@ -149,7 +187,12 @@ class StreamState:
 
     @property
     def clustered(self) -> bool:
-        return any(each.clusters is not None for each in self.sums.values())
+        each = self.sums.values()
+        return any(x.clustered if isinstance(x, Buckets) else x.clusters is not None for x in each)
+
+    def unbucketed(self, options: StreamOptions) -> StreamState:
+        own = {p: x.as_sums(options) for p, x in self.sums.items() if isinstance(x, Buckets)}
+        return replace(self, sums=self.sums | own)
 
     def __add__(self, other: StreamState) -> StreamState:
         whole = self.needs_all_rows or other.needs_all_rows
@@ -166,3 +209,30 @@ class StreamState:
             notes=self.notes | other.notes,
             needs_all_rows=whole,
         )
+
+
+def require_rows(state: StreamState) -> None:
+    if state.expression is None or len(state.sums) < state.n_samples:
+        raise ValueError("data is empty, or one of its samples is. Give at least two rows each.")
+
+
+def layout_of(
+    options: StreamOptions,
+    state: StreamState,
+    estimate: Estimate,
+    groups: list[Hashable],
+    samples: list[Sums],
+) -> Layout:
+    return Layout(
+        str(options.statistic),
+        tuple(estimate.value.shape[1:]),
+        estimate.names,
+        None if groups == [None] else tuple(groups),
+        tuple(int(each.rows.sum()) for each in samples),
+        "rows",
+        state.n_omitted,
+        state.library,
+        options.by,
+        metrics=isinstance(options.statistic, Metrics),
+        own_columns=bool(options.statistic.needs),
+    )

@@ -71,7 +71,7 @@ def blank_like(sample: Sample) -> Sample:
     return Sample((Part(design, design.groups, zeros, sources, part.arguments, present=present),))
 
 
-def _recentred(xp: Namespace, terms: Monomials, sums: Array, ratio: Array, shift: Array) -> Array:
+def recentred(xp: Namespace, terms: Monomials, sums: Array, ratio: Array, shift: Array) -> Array:
     """The sums of products of ratio·z + shift, from those of z: expand each product."""
     column = {term: i for i, term in enumerate([(), *terms])}
 
@@ -135,6 +135,12 @@ class Sums(FieldsOnly):
             drawn=None if self.drawn is None else xp.where(known, be.take(self.drawn, at, 1), 0.0),
         )
 
+    def towards(self, centre: Array, spread: Array) -> tuple[Array, Array]:
+        """The ratio and shift by which `recentred` puts its sums about other centres."""
+        xp, scale = self.be.xp, magnitude(self.be, spread)
+        ratio = xp.where(self.spread > 0, self.about.scale / scale, 0.0)
+        return ratio, xp.where(self.sums[0, :, :1] > 0, (self.centre - centre) / scale, 0.0)
+
     def __add__(self, other: Sums) -> Sums:
         if self.be != other.be:
             raise TypeError(
@@ -148,7 +154,7 @@ class Sums(FieldsOnly):
             raise ValueError(
                 f"data: the chunks differ in their columns{both}. Give each the same ones."
             )
-        be, xp = self.be, self.be.xp
+        xp = self.be.xp
         groups = sort_levels(list({*self.groups, *other.groups}))
         a, b = self.over(groups), other.over(groups)
         mine, theirs = (x.sums[0, :, :1] for x in (a, b))
@@ -156,11 +162,9 @@ class Sums(FieldsOnly):
         gap = xp.where((mine > 0) & (theirs > 0), b.centre - a.centre, 0.0)
         centre = xp.where(mine > 0, a.centre + share * gap, b.centre)
         spread = xp.maximum(xp.maximum(a.spread, b.spread), xp.abs(gap))
-        scale, sums = magnitude(be, spread), 0
-        for x, weight in ((a, mine), (b, theirs)):
-            ratio = xp.where(x.spread > 0, x.about.scale / scale, 0.0)
-            shift = xp.where(weight > 0, (x.centre - centre) / scale, 0.0)
-            sums = sums + _recentred(xp, self.formula.terms, x.sums, ratio, shift)
+        sums = sum(
+            recentred(xp, self.formula.terms, x.sums, *x.towards(centre, spread)) for x in (a, b)
+        )
         drawn = None if a.drawn is None or b.drawn is None else a.drawn + b.drawn
         clusters = None
         if a.clusters is not None and b.clusters is not None:

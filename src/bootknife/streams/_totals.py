@@ -15,17 +15,15 @@ from ..design._sample import Part, Sample
 from ..draws._key import key_words
 from ..engine._estimate import Estimate, check_estimate
 from ..engine._influence import Influence, PowerSums, heavy_tails, influence_from
-from ..engine._layout import Layout
 from ..engine._replicates import Replicates, screened
 from ..reading._labels import sort_levels
 from ..reading._read import shared_between_samples
 from ..results._bootstrap import BootstrapResult, finished
 from ..stats._base import flat
 from ..stats._expression import anatomy_of
-from ..stats._metrics import Metrics
 from ..stats._sums import Features, SumsEstimator
 from ._options import StreamOptions
-from ._state import StreamState
+from ._state import StreamState, layout_of, require_rows
 from ._units import count_clusters, draw_clusters
 
 _VALUES = 1 << 18  # in one block of replicates
@@ -35,10 +33,8 @@ class Totals:
     """To the estimator, each group of each sample is one unit whose features are its sums."""
 
     def __init__(self, options: StreamOptions, state: StreamState) -> None:
-        if state.expression is None or len(state.sums) < state.n_samples:
-            raise ValueError(
-                "data is empty, or one of its samples is. Give at least two rows each."
-            )
+        require_rows(state)
+        assert state.expression is not None
         self.options, self.state, self.be = options, state, state.sums[0].be
         self.groups = sort_levels(list({g for each in state.sums.values() for g in each.groups}))
         self.samples = [state.sums[p].over(self.groups) for p in range(state.n_samples)]
@@ -131,19 +127,7 @@ class Totals:
         for note in (*sorted(self.state.notes), *shared_between_samples(labels)):
             warn(note)
         estimate = run(Estimate.of, self.estimator)
-        layout = Layout(
-            str(options.statistic),
-            tuple(estimate.value.shape[1:]),
-            estimate.names,
-            None if self.groups == [None] else tuple(self.groups),
-            tuple(int(each.rows.sum()) for each in self.samples),
-            "rows",
-            self.state.n_omitted,
-            self.state.library,
-            options.by,
-            metrics=isinstance(options.statistic, Metrics),
-            own_columns=bool(options.statistic.needs),
-        )
+        layout = layout_of(options, self.state, estimate, self.groups, self.samples)
         check_estimate(be, estimate, layout, run(self.estimator.check, None))
         designs, values = tuple(map(self.design, self.units)), self.values(self.sums)
         replicates = Replicates(

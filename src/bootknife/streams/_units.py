@@ -17,13 +17,13 @@ from ._options import StreamOptions
 _COUNTED = 2048
 
 
-def _group_ids(groups: list[Hashable]) -> Array:
+def group_ids(groups: list[Hashable]) -> Array:
     return stable_ids(np.fromiter(groups, object, len(groups))).view(np.int64)
 
 
 def clusters_of(read: CheckedPart) -> Array:
     assert read.part is not None
-    groups = _group_ids(read.groups or [None])[read.part.design.groups.host_owner]
+    groups = group_ids(read.groups or [None])[read.part.design.groups.host_owner]
     return np.vstack([read.part.be.to_host(read.part.unit_ids).astype(np.int64), groups])
 
 
@@ -39,7 +39,7 @@ def distinct(seen: Array, every: bool) -> Array:
 
 
 def count_clusters(seen: Array, groups: list[Hashable]) -> Array:
-    ids = _group_ids(groups)
+    ids = group_ids(groups)
     return np.searchsorted(seen[2], ids, "right") - np.searchsorted(seen[2], ids)
 
 
@@ -47,7 +47,7 @@ def draw_clusters(
     be: Backend, options: StreamOptions, p: int, seen: Array, groups: list[Hashable]
 ) -> Array:
     """The clusters' total weight in the data and in each resample: (1 + B, groups)."""
-    order = np.argsort(_group_ids(groups))
+    order = np.argsort(group_ids(groups))
     runs = Segments(be, count_clusters(seen, groups)[order])
     key, ids = Key(be, key_words(be, options.seed), p), be.asarray(seen[:2], be.word)
     ones, loop = be.full((1, runs.total), 1.0), options.loop(runs.total, 1)

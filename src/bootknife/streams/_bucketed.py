@@ -1,0 +1,259 @@
+"""Buckets as an ordinary sample in memory, and the result that they give."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bootknife_backends import Array
+
+from ..arrays._checks import listed, require_room, warn
+from ..arrays._segments import Segments
+from ..arrays._types import Data
+from ..design._design import Design
+from ..design._sample import Part, Sample, Source
+from ..design._tree import Tree
+from ..draws._key import key_words
+from ..engine._estimate import check_estimate
+from ..engine._recipe import Recipe
+from ..engine._replicates import replicates_of
+from ..engine._setup import estimate_of, shared_if_possible, try_user_code
+from ..engine._spans import run_resamples
+from ..reading._labels import sort_levels
+from ..reading._part import CheckedPart
+from ..reading._read import check_sizes, shared_between_samples
+from ..reading._shared import shared_clusters
+from ..results._bootstrap import BootstrapResult, finished
+from ..samplers._rotated import Default
+from ..stats._base import Estimator, Statistic
+from ..stats._centring import Centring
+from ..stats._combined import ChainRule
+from ..stats._expression import Expression
+from ..stats._facts import Evidence, Facts, Rate, covariance_of, rate_of_units
+from ..stats._formula import JointFormula, uncentred
+from ..stats._sums import Features, SumsEstimator
+from ._brackets import Kept
+from ._buckets import Buckets, distinct_rows
+from ._options import StreamOptions
+from ._state import StreamState, layout_of, require_rows
+from ._sums import Sums
+
+
+class Summed(NamedTuple):
+    """What is known of one sample beside its entries' sums."""
+
+    totals: Sums
+    clustered: bool
+
+
+def _facts(summed: Summed, part: Part, i: int) -> Facts:
+    """Of its ith term."""
+    (totals, clustered), be, design, features = summed, part.be, part.design, part.arrays[0]
+    xp, (first, at, among) = be.xp, list(totals.formula.layouts())[i]
+    centre, scale = (design.groups.spread(x[:, at]) for x in totals.about[:2])
+    weight, whole = features[:, among : among + 1], totals.sums[0, :, :1]
+
+    def counts(x: Array) -> Array:
+        return uncentred(
+            be,
+            x[:, 1 + first : 1 + first + centre.shape[1]] * scale,
+            x[:, among : among + 1] * centre,
+        )
+
+    def rate(hits: slice, tries: slice | None) -> Rate:
+        h, t = counts(features)[:, hits], weight if tries is None else counts(features)[:, tries]
+        sums, rows = totals.sums[0, ...], be.asarray(totals.rows, be.float)[:, None]
+        exact = uncentred(
+            be,
+            sums[:, 1 + first : 1 + first + centre.shape[1]] * totals.about.scale[:, at],
+            sums[:, among : among + 1] * totals.centre[:, at],
+        )
+        total = sums[:, among : among + 1] if tries is None else exact[:, tries]
+        share, tried = xp.clip(exact[:, hits] / total, 0.0, 1.0), rows * total / whole
+        share = xp.where(share > 1 - 1e3 * be.eps, 1.0, share)
+        found = rate_of_units(design, h, t, tried, clustered)
+        equal = (xp.abs(whole / totals.unit[:, None] - rows) <= 1e3 * be.eps * rows) & (
+            not clustered
+        )
+        plain = equal & ((share <= 0) | (share >= 1) | (not design.stratified))
+        return found._replace(share=share, trials=xp.where(plain, tried, found.trials))
+
+    def covariance() -> Array:
+        means = counts(features) / xp.where(weight > 0, weight, 1.0)
+        return covariance_of(replace(part, weights=weight[:, 0]), means.T)
+
+    statistic: Data = totals.terms[i].statistic
+    return statistic.facts(be, Evidence(lambda: be.asarray(totals.extent)[:, at], rate, covariance))
+
+
+def _features(summed: Summed, part: Part, only: int | None = None) -> Features:
+    """Those of all terms, or of one."""
+    formula, about, values = (
+        summed.totals.formula,
+        summed.totals.about,
+        part.be.contiguous(part.arrays[0].T),
+    )
+    terms = range(len(formula.formulas)) if only is None else [only]
+    if only is not None:
+        own, at = formula.slices[only]
+        formula = JointFormula([formula.formulas[only]], [at.stop - at.start])
+        about = Centring(about.centre[:, at], about.scale[:, at], about.unit)
+        values = part.be.xp.concat([values[:1, :], values[1 + own.start : 1 + own.stop, :]])
+    return Features(formula, about, values, False, lambda: [_facts(summed, part, i) for i in terms])
+
+
+def _ranked(kept: Kept, part: Part, model: Part) -> Part:
+    """The rows that were kept, as a sample of the same units. `model` has their shape and name."""
+    be, design = part.be, part.design
+    values = be.asarray(kept.values.reshape(-1, *model.arrays[0].shape[1:]), be.float)
+    found = Part(design, design.groups, (values,), model.sources, (Tree(),))
+    if kept.entry.size == design.n and np.all(kept.weights == 1):
+        return found
+    rows, weights = (
+        Segments(be, np.bincount(design.groups.host_owner[kept.entry])),
+        be.asarray(kept.weights, be.float),
+    )
+    return replace(
+        found,
+        rows=rows,
+        weights=weights,
+        unit_of_row=be.asarray(kept.entry, be.index),
+        cluster_size=0,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Bucketed(Statistic):
+    """A statistic of rows that have passed. Its sample's one array holds each unit's sums."""
+
+    of: Statistic
+    expression: Expression
+    places: tuple[int, ...]
+    samples: tuple[Summed, ...]
+    kept: dict[int, Kept]  # for the leaves that are quantiles
+    folded: bool  # whether a unit of the sample may hold several of the data
+    user_code = property(lambda self: self.of.user_code)
+    scale = property(lambda self: self.of.scale)
+
+    def __repr__(self) -> str:
+        return f"{self.of} of data in pieces"
+
+    def bind(self, sample: Sample) -> Estimator:
+        if not self.kept:
+            features = list(map(_features, self.samples, sample.parts))
+            return SumsEstimator(self.of, sample, self.expression, features, self.places)
+        terms = [(p, i) for p, own in enumerate(self.samples) for i in range(len(own.totals.terms))]
+        children, parts = [], []
+        for leaf, statistic in enumerate(self.expression.statistics()):
+            p, i = terms[self.places[leaf]]
+            own, part = self.samples[p], sample.parts[p]
+            if leaf in self.kept:
+                child = statistic.bind(
+                    sample.only(_ranked(self.kept[leaf], part, own.totals.terms[i].sample.parts[0]))
+                )
+            else:
+                child = SumsEstimator(
+                    statistic, sample.only(part), Expression(statistic), [_features(own, part, i)]
+                )
+            children.append(child)
+            parts.append(p)
+        return ChainRule(self.of, sample, self.expression, children, [*parts])
+
+
+def _part(buckets: Buckets, groups: list[Hashable], seed: int) -> CheckedPart:
+    be, totals, seen, shared = buckets.be, buckets.totals, buckets.seen, None
+    if (
+        absent := [group for group in groups if group not in set(totals.groups)]
+        if groups != totals.groups
+        else ()
+    ):
+        raise ValueError(f"by: group {listed(absent)} is not in every sample. Drop it.")
+    if (empty := be.to_host(totals.sums[0, :, 0] == 0)).any():
+        where = f"group {listed([groups[g] for g in np.flatnonzero(empty)])} of " * (
+            groups != [None]
+        )
+        raise ValueError(f"weights are all 0 in {where}data. Drop those rows.")
+    design = Design.of(be, np.bincount(buckets.cell), np.bincount(buckets.groups_of(groups)))
+    strata = sort_levels(list({stratum for _, stratum in buckets.cells}))
+    place = {stratum: i for i, stratum in enumerate(strata)}
+    stratum = np.array([place[own] for _, own in buckets.cells])
+    if seen is not None:
+        ids = seen.ids.view(np.int64)
+        if distinct_rows(ids, stratum[seen.cell])[0].size > (count := np.unique(ids).size):
+            raise ValueError(
+                "clusters: a cluster lies in more than one stratum. Give different clusters "
+                "different labels."
+            )
+        if count < ids.size or buckets.count is None:
+            cluster = distinct_rows(stratum[buckets.cell], buckets.slot)[1]
+            shared = shared_clusters(be, design, cluster, stratum[buckets.cell])
+    arrays, sources = (buckets.held(seed).T,), (Source(numbered=True),)
+    part = Part(design, design.groups, arrays, sources, (), shared=shared)
+    named = None if groups == [None] else groups
+    return CheckedPart(
+        part,
+        0,
+        0,
+        0,
+        groups=named,
+        strata=None if strata == [None] else strata,
+        stratum_labels=stratum,
+    )
+
+
+def bucketed_result(
+    options: StreamOptions, state: StreamState, kept: dict[int, Kept]
+) -> BootstrapResult:
+    require_rows(state)
+    assert state.expression is not None
+    each: list[Buckets] = [state.sums[p] for p in range(state.n_samples)]
+    groups, parts = sort_levels(list({g for own in each for g in own.totals.groups})), []
+    for own in each:
+        read = _part(own, groups, options.seed)
+        assert read.part is not None
+        check_sizes(read, read.part, "data", "cluster" if own.clustered else "observation")
+        ids = own.be.words(own.be.arange(read.part.design.n))
+        parts.append(
+            replace(
+                read.part, unit_ids=None if options.fixed_size else own.be.xp.stack([ids, 0 * ids])
+            )
+        )
+    labels = [set(own.slot.tolist()) for own in each if own.clustered and own.count is None]
+    for note in (*sorted(state.notes), *shared_between_samples(labels)):
+        warn(note)
+    sample = Sample(tuple(parts), None if groups == [None] else tuple(groups))
+    summed = tuple(Summed(own.totals, own.clustered) for own in each)
+    statistic = Bucketed(
+        options.statistic,
+        state.expression,
+        state.places,
+        summed,
+        kept,
+        any(own.count for own in each),
+    )
+    be, sampler = (
+        sample.be,
+        (Default() if options.fixed_size else options.sampler).chosen_for(sample),
+    )
+    sampler.check(sample)
+    count = sampler.count(sample, options.n_resamples)
+    recipe = shared_if_possible(
+        Recipe(sample, key_words(be, options.seed), statistic, sampler, count, options.running)
+    )
+    if be.compiles and statistic.user_code and be.fingerprint(estimate_of, recipe) is None:
+        raise TypeError(
+            f"statistic {options.statistic} cannot be traced, as JAX chunks need. Write it in "
+            "jax.numpy."
+        )
+    estimate = be.run(estimate_of, recipe)
+    require_room(count, math.prod(estimate.value.shape), "values")
+    layout = layout_of(options, state, estimate, groups, [own.totals for own in each])
+    check_estimate(
+        be, estimate, layout, be.run(try_user_code, recipe) if statistic.user_code else None
+    )
+    replicates = replicates_of(recipe, estimate.value, run_resamples(recipe, 0, None), 0)
+    return finished(replicates, layout, estimate)._warned()

@@ -1,0 +1,112 @@
+"""The bootstrap of data that is read a chunk at a time, in this process."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+
+from bootknife_backends import imported
+
+from ..arrays._types import Data, Function, PerRow
+from ..reading._frames import as_frame
+from ..reading._given import are_names
+from ..results._bootstrap import BootstrapResult
+from ._brackets import FirstPass, kept_rows
+from ._bucketed import bucketed_result
+from ._options import StreamOptions
+from ._state import StreamState, read_chunk, require_rows
+from ._totals import Totals
+
+_ROWS = 1 << 20
+
+
+def is_lazy(data: Data) -> bool:
+    """Whether it is a Polars LazyFrame or a PyArrow dataset, which can be read again and again."""
+    pl, datasets = map(sys.modules.get, ("polars", "pyarrow.dataset"))
+    return bool(
+        (pl and isinstance(data, pl.LazyFrame)) or (datasets and isinstance(data, datasets.Dataset))
+    )
+
+
+def in_chunks(data: Data) -> bool:
+    return isinstance(data, Iterator) or hasattr(data, "read_next_batch") or is_lazy(data)
+
+
+def columns_read(
+    options: StreamOptions, given: dict[str, PerRow], known: Sequence[Hashable]
+) -> list[Hashable]:
+    """Those of the `known` that the job needs."""
+    needs = options.statistic.needs
+    if not needs or not all(need.columns for need in needs):
+        return list(known)
+    labels = ([x] if isinstance(x, str) else x for x in given.values() if are_names(x))
+    wanted = {
+        name for names in (*labels, *([*n.names, n.per] for n in needs)) for name in names
+    } - {None}
+    return [name for name in known if name in wanted or not wanted <= set(known)]
+
+
+def _chunks(data: Data, options: StreamOptions, given: dict[str, PerRow]) -> Iterator[Data]:
+    if hasattr(data, "collect_batches"):
+        data = data.select(columns_read(options, given, data.collect_schema().names()))
+        data = (data.sort(given["clusters"]) if options.per else data).collect_batches(
+            chunk_size=_ROWS
+        )
+    elif is_lazy(data):
+        data = data.to_batches(
+            columns=columns_read(options, given, data.schema.names),
+            batch_size=_ROWS,
+            batch_readahead=2,
+            fragment_readahead=1,
+        )
+    for chunk in data:
+        batch = type(chunk).__name__ == "RecordBatch"
+        yield imported("pyarrow").Table.from_batches([chunk]) if batch else chunk
+
+
+def _whole_units(chunks: Iterator[Data], column: str) -> Iterator[Data]:
+    """The last unit of each frame waits for the next, in which it may go on."""
+    waiting = None
+    for chunk in chunks:
+        if (frame := as_frame(chunk)) is None or column not in frame.columns or not len(frame):
+            yield chunk
+            continue
+        frame = frame if waiting is None else imported("narwhals").concat([waiting, frame])
+        last = (frame[column] == frame[column][-1]).fill_null(False)
+        waiting = frame.filter(last)
+        yield frame.filter(~last).to_native()
+    if waiting is not None:
+        yield waiting.to_native()
+
+
+def from_passes(options: StreamOptions, over: Callable[[Function], Data]) -> BootstrapResult:
+    """`over(fn)` adds up fn(chunk) over all the data."""
+    first = over(functools.partial(FirstPass.of, options))
+    if options.buckets is None:
+        return Totals(options, first.state).result()
+    require_rows(first.state)
+    return bucketed_result(options, first.state, kept_rows(options, first, over))
+
+
+def bootstrap_chunks(
+    data: Data, given: dict[str, PerRow], options: StreamOptions
+) -> BootstrapResult:
+    for key, value in given.items():
+        if value is not None and not are_names(value):
+            raise TypeError(f"{key} must name columns of every chunk, since data comes in pieces.")
+
+    def over(fn: Function) -> Data:
+        chunks, total = _chunks(data, options, given), None
+        if options.per and isinstance(given["clusters"], str):
+            chunks = _whole_units(chunks, given["clusters"])
+        firsts: list[int] = []
+        earlier: dict[int, Data] = {}
+        for chunk in chunks:
+            read = read_chunk(options, chunk, given, firsts, earlier)
+            firsts = [own.n_rows + (firsts[p] if firsts else 0) for p, own in enumerate(read.reads)]
+            total = fn(read) if total is None else total + fn(read)
+            earlier = total.state.sums if isinstance(total, FirstPass) else earlier
+        return total or FirstPass(StreamState(), {})
+
+    return from_passes(options, over)
