@@ -218,3 +218,16 @@ def test_a_curve_has_the_jackknifes_error_and_a_band():
 def test_bad_labels_are_named(columns, score, message):
     with pytest.raises((TypeError, ValueError), match=message):
         boot(bk.paired(*columns), score)
+
+
+def test_components_keep_their_names_beside_metrics_of_other_kinds():
+    frame = pd.DataFrame({"y": NAMES[TRUE % 2], "guess": NAMES[GUESS % 2], "p": PROBA[:, 1]})
+    frame["q"] = PROBA[:, 0]
+    metrics = {
+        "recall": s.Recall("per-class").on("y", "guess"),
+        "mean": s.Mean().on("p", "q"),
+        "median": s.Median().on("p", "q"),
+        "own": bk.stats.Mean().then(lambda m: {"a": m, "b": 2 * m}).on("p"),
+    }
+    parts = {"recall": ["ant", "bee"], "mean": "pq", "median": "pq", "own": "ab"}
+    assert boot(frame, metrics).names == tuple(f"{k}: {x}" for k in parts for x in parts[k])

@@ -127,6 +127,6 @@ class Layout:
 
     def described(self) -> str:
         text = f"{' + '.join(f'{n:,}' for n in self.sizes)} {self.unit}"
-        if self.groups is not None:
+        if self.groups is not None and len(self.groups) > 1:
             text += f" in {len(self.groups):,} groups"
         return text + (f", {self.n_omitted:,} incomplete rows omitted" if self.n_omitted else "")

@@ -39,8 +39,7 @@ class Auto(IntervalMethod):
 
     That is `Jeffreys` for rates, `OrderStatistic` for quantiles, `TransformedT` for correlations
     and the AUC, `FoldedNormal` for `ECE`, `Cosine` for time series, and otherwise `StretchedBCa`.
-    Smaller resamples get the
-    basic interval, and those of a model the studentized one.
+    Smaller resamples get the basic interval, and those of a model the studentized one.
 
     Examples
     --------

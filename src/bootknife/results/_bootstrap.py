@@ -393,7 +393,8 @@ class BootstrapResult(Comparing):
         each = self._run(chosen, self.resampled, method=method)
         names = sorted(name for name, served in each.items() if fetched(self.be, served).any())
         level = f"{100 * confidence_level:g}%" + " simultaneous" * simultaneous
-        return f"{level} {' and '.join(names)} interval" + "s" * (len(names) > 1 or simultaneous)
+        named = " and ".join([", ".join(names[:-1]), names[-1]]) if len(names) > 1 else names[0]
+        return f"{level} {named} interval" + "s" * (len(names) > 1 or simultaneous)
 
     def _table(
         self,

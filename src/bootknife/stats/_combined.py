@@ -64,6 +64,9 @@ class ChainRule(ExpressionEstimator):
         self.schedule = functools.reduce(operator.or_, (c.schedule for c in self.children))
 
     def leaf_names(self) -> list[Names]:
+        for child in self.children:
+            if isinstance(child, ExpressionEstimator):
+                child.estimate()  # which finds its names
         return [child.names for child in self.children]
 
     def leaf_facts(self) -> list[tuple[Facts, int | None]]:
