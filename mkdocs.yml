@@ -27,7 +27,8 @@ nav:
   - Choosing a sampler: samplers.md
   - Choosing an interval: intervals.md
   - Your own statistic: statistics.md
-  - Regression, scores and tests: models.md
+  - Regression and tests: models.md
+  - Evaluating models: evaluation.md
   - Three worked cases: cases.md
   - Extending: extending.md
   - Backends: backends.md

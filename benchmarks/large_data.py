@@ -1,12 +1,17 @@
-"""A clustered ratio over Parquet files on a local Dask cluster, and tallies of any size."""
+"""A clustered ratio and quantile over Parquet files on a local Dask cluster, and tallies."""
 
 from __future__ import annotations
 
+import itertools
 import logging
+import os
+import signal
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -17,7 +22,12 @@ from distributed import Client, LocalCluster
 import bootknife as bk
 
 from .report import Report, machine
-from .timing import Ratio, compare, duration, number, seconds
+from .timing import compare
+
+JOBS = {
+    "ratio": bk.stats.Ratio().on("clicks", "views"),
+    "p90": bk.stats.Quantile(0.9).on("latency"),
+}
 
 
 def write(folder: Path, files: int, rows: int) -> list[Path]:
@@ -27,7 +37,9 @@ def write(folder: Path, files: int, rows: int) -> list[Path]:
         user = i * rows // 8 + rng.integers(rows // 4, size=rows)
         views = rng.integers(1, 20, rows)
         clicks = rng.binomial(views, 0.05 + user % 7 / 100)
-        pd.DataFrame({"user": user, "clicks": clicks, "views": views}).to_parquet(path)
+        latency = rng.lognormal(4 + user % 5 / 10, 0.5)
+        columns = {"user": user, "clicks": clicks, "views": views, "latency": latency}
+        pd.DataFrame(columns).to_parquet(path)
     return paths
 
 
@@ -42,34 +54,44 @@ def warm_client(paths: list[Path], workers: int) -> Iterator[Client]:
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     options["silence_logs"] = logging.ERROR
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        replicates(paths[:4])[0].interval()
+        for job in JOBS:
+            answer(paths[:4], job)
         yield client
 
 
-def replicates(paths: list[Path]) -> tuple[bk.BootstrapResult, float]:
-    """The result and its time."""
-    began = time.perf_counter()
-    frame = dd.read_parquet(paths)
-    result = bk.bootstrap(frame, "ratio", clusters="user", n_resamples=1000, rng=1)
-    return result, time.perf_counter() - began
+def answer(paths: list[Path], job: str) -> bk.Interval:
+    return bk.bootstrap(dd.read_parquet(paths), JOBS[job], clusters="user", rng=1).interval()
 
 
-def sizes(paths: list[Path], rows: int) -> Iterator[list[str]]:
-    for files in (25, 50, 100):
+def plain_sum(paths: list[Path], job: str) -> object:
+    return dd.read_parquet(paths)[["user", *JOBS[job].needs[0].names]].sum().compute()
+
+
+def sizes(paths: list[Path], rows: int, rounds: int) -> Iterator[list[str]]:
+    for job, files in itertools.product(JOBS, (25, 50, 100)):
         with warm_client(paths, 2) as client:
-            result, first = replicates(paths[:files])
-            second = seconds(result.interval, 0)
+            ratio = compare(
+                *(partial(f, paths[:files], job) for f in (plain_sum, answer)), 1, rounds
+            )
             peak = max(client.run(peak_megabytes).values())
-        cells = duration(first), number(first / files / rows * 1e9), duration(second)
-        yield [f"{files * rows:,}", *cells, f"{peak:.0f} MB"]
+        yield [job, f"{files * rows:,}", *ratio.cells(), f"{peak:.0f} MB"]
 
 
-def second_worker(paths: list[Path], rounds: int) -> Ratio:
-    def on(workers: int) -> float:
-        with warm_client(paths, workers):
-            return replicates(paths)[1]
-
-    return Ratio(*np.array([(on(2), on(1)) for _ in range(rounds)]).T)
+def lost_worker(paths: list[Path]) -> str:
+    changes = []
+    for job in JOBS:
+        with warm_client(paths, 2) as client:
+            began, expected = time.perf_counter(), answer(paths, job)
+            victim, pid = next(iter(client.run(os.getpid).items()))
+            timer = threading.Timer(
+                (time.perf_counter() - began) / 2, os.kill, (pid, signal.SIGKILL)
+            )
+            timer.start()
+            found = answer(paths, job)
+            timer.join()
+            assert client.run(os.getpid).get(victim) != pid
+        changes.append(np.max(np.abs(np.subtract(found, expected)) / np.ptp(expected)))
+    return f"With a worker killed halfway, the ends moved by {max(changes):.0e} of the width."
 
 
 def tallied_test(users: int) -> object:
@@ -81,10 +103,9 @@ def run(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows = 10**4 if report.quick else 10**6
         paths = write(Path(folder), 100, rows)
-        header = ["Rows", "Replicates", "ns a row", "Default interval", "Worker's peak"]
-        report.table("dask", header, sizes(paths, rows), machine("dask", "pyarrow"))
-        gain = second_worker(paths, 1 if report.quick else 3).cells()
-        report.table("workers", ["Two workers", "One", "Ratio (range)"], [gain])
+        header = ["Job", "Rows", "Dask's sum", "bootknife", "Ratio (range)", "Worker's peak"]
+        note = f"{lost_worker(paths)} {machine('dask', 'pyarrow')}"
+        report.table("dask", header, sizes(paths, rows, 1 if report.quick else 3), note)
     ratio = compare(lambda: tallied_test(1000), lambda: tallied_test(10**8))
     header = ["1,000 users a side", "100 million", "Ratio (range)"]
     report.table("tallies", header, [ratio.cells()])
