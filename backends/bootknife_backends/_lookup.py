@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from ._base import Backend
-from ._numpy import NumpyBackend
+from ._numpy import HOST, NumpyBackend
 from ._pytree import register_pytrees
 from ._threads import imported
-
-HOST = NumpyBackend()
-
-
 def host_like(be: Backend) -> Backend:
     """The host, for values that have only the digits of `be`."""
     found = NumpyBackend()

@@ -211,7 +211,8 @@ class NumpyBackend(Backend):
         return self._running(loop, functools.partial(super().sum_batches, fn, loop), workers)
 
 
-def _host() -> Backend:
-    from ._lookup import HOST
+HOST = NumpyBackend()
 
+
+def _host() -> Backend:
     return HOST
