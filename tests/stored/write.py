@@ -113,6 +113,39 @@ def of_numpy():
     yield "alone", [*SAMPLERS[:20], bk.Exact(), bk.Wild(), bk.Residual(), *OF_ONE, *OF_TWO]
 
 
+def of_features():
+    """What format 1 did not have."""
+    import polars as pl
+
+    large = np.exp(normal(2600, seed=5) / 2)
+    for of in (bk.Bootknife(), bk.Ordinary(), bk.Poisson(), bk.Bayesian()):
+        yield f"rotated {of}", boot(large, sampler=bk.Rotated(of))
+    yield "rotated median", boot(large, "median")
+    metrics = {"x": s.Mean().on("x"), "middle": s.Median().on("y"), "per": s.Mean().on("x").per("c")}
+    table = COLUMNS | {"g": ROWS // 2 % 2}
+    result = boot(table, metrics, by="g")
+    yield from [("metrics", result), ("contrast", result.contrast(0)), ("picked", result["x"])]
+    yield "mapped", result.map(f.square)
+    options = {"arm": "g", "control": "a", "n_resamples": 24, "rng": 1}
+    yield "compare", bk.compare(COLUMNS, ["x"], covariates="y", **options)
+    yield "domains", boot(X, "sum", domains=ROWS % 2, weights=COLUMNS["w"], population=40)
+    yield "crossed", boot(X, clusters=bk.crossed(ROWS % 3, ROWS // 3))
+    yield "nested", boot(X, clusters=bk.nested(ROWS // 4, ROWS // 2))
+    yield "absorbed", boot(bk.formula("y ~ x | g", pl.DataFrame(COLUMNS)), s.OLS(), clusters="c")
+    yield "jackknife wild", boot(bk.paired(X, Y), s.OLS(), sampler=bk.Wild(jackknife=True))
+    words, chances = np.array(["ant", "bee", "cat"]), bk.paired(X > 1, Y / (1 + Y))
+    for statistic in (s.MCC(), s.Kappa(), s.BalancedAccuracy(), s.Recall("per-class")):
+        yield str(statistic), boot(bk.paired(words[CLASSES], words[GUESSES]), statistic)
+    for statistic in (s.LogLoss(), s.Brier(), s.ECE(2), s.RocCurve([0.5]), s.MAE(), s.R2()):
+        yield str(statistic), boot(chances, statistic)
+    for statistic in (s.CohensD(), s.HedgesG(), s.CliffsDelta()):
+        yield str(statistic), boot(bk.independent(X, Y), statistic)
+    yield "buckets", stream("var", large[:900], large[900:], buckets=64)
+    users = {"x": large, "user": np.arange(2600) // 3, "shop": np.arange(2600) // 3 % 2}
+    yield "buckets of users", stream("sum", users, clusters="user", strata="shop", buckets=64)
+    yield "brackets", boot(pl.LazyFrame({"x": large}), "median", buckets=64)
+
+
 def of_frames(make):
     frame = make(COLUMNS)
     numbers = make({name: COLUMNS[name] for name in "xgcw"})
@@ -144,7 +177,7 @@ def of_dask():
 
 
 def objects(library):
-    own = {"numpy": of_numpy, "pandas": of_pandas, "dask": of_dask}
+    own = {"numpy": of_numpy, "features": of_features, "pandas": of_pandas, "dask": of_dask}
     if library in own:
         return own[library]()
     module = importlib.import_module({"jax": "jax.numpy"}.get(library, library))
