@@ -2,7 +2,6 @@
 
 from ._base import Array, Backend, Loop, Namespace
 from ._lookup import (
-    HOST,
     backend_for,
     backend_named,
     backend_of,
@@ -12,6 +11,7 @@ from ._lookup import (
     is_dask,
     is_jax,
 )
+from ._numpy import HOST
 from ._pytree import pytree, register_pytrees
 from ._threads import imported
 

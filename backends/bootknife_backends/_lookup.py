@@ -11,6 +11,8 @@ from ._base import Backend
 from ._numpy import HOST, NumpyBackend
 from ._pytree import register_pytrees
 from ._threads import imported
+
+
 def host_like(be: Backend) -> Backend:
     """The host, for values that have only the digits of `be`."""
     found = NumpyBackend()

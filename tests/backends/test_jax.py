@@ -55,7 +55,8 @@ def pipeline(count, statistic="mean"):
     return width
 
 
-@pytest.mark.parametrize(("n", "count"), [(2000, 2000), (5000, 300_000)], ids=["drawn", "rotated"])
+@pytest.mark.parametrize(("n", "count"), [(5000, 300_000), (2000, 2000)], ids=["rotated", "drawn"])
+@pytest.mark.compiles
 def test_the_memory_of_a_gradient_does_not_hold_the_resamples(n, count):
     def scratch(count):
         compiled = jax.jit(jax.grad(pipeline(count, "var"))).lower(jnp.zeros(n)).compile()
@@ -198,7 +199,7 @@ def test_accelerator_programs_have_full_precision_and_no_host_callbacks(platform
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", text)
 
 
-@pytest.mark.parametrize(("n", "mean", "count"), [(10_000, 1e4, 999), (20_000_000, 0.0, 6)])
+@pytest.mark.parametrize(("n", "mean", "count"), [(20_000_000, 0.0, 6), (10_000, 1e4, 999)])
 @pytest.mark.parametrize("statistic", ["mean", "var"])
 @pytest.mark.compiles
 def test_float32_standard_errors_are_within_a_percent_of_float64s(statistic, n, mean, count):

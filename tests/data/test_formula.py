@@ -128,9 +128,8 @@ def test_samples_with_other_categories_are_not_compared():
 
 def test_a_stream_keeps_none_of_a_formulas_rows():
     def stored(frame):
-        return len(
-            pickle.dumps(bk.Accumulator(s.OLS(), n_resamples=9).update(bk.formula("y ~ x", frame)))
-        )
+        stream = bk.Accumulator(s.OLS(), n_resamples=9, buckets=4, rng=1)
+        return len(pickle.dumps(stream.update(bk.formula("y ~ x", frame))))
 
     assert stored(pd.concat([FRAME] * 100)) < stored(FRAME) + 100
 

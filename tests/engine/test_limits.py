@@ -24,7 +24,9 @@ TOO_LARGE = {
     "1,000 values each would take 75 GiB": lambda: bk.bootstrap(
         normal(5, 1000), "mean", n_resamples=10**7
     ),
-    "1,001 sums each": lambda: bk.Accumulator("mean", n_resamples=10**7).update(normal(5, 1000)),
+    "1,001 sums each": lambda: bk.Accumulator(
+        "mean", sampler=bk.Poisson(), n_resamples=10**7
+    ).update(normal(5, 1000)),
     "1,000,000 units each": lambda: bk.draw_weights(10**6, 10**6),
     "n_inner=10,000,000 is above": lambda: RESULT.interval("calibrated", n_inner=10**7),
     "n_inner=2,000,000 is above": lambda: RESULT.iterated_bias(2 * 10**6),

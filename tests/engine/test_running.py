@@ -73,6 +73,7 @@ def test_an_error_names_the_resample_that_draw_indices_repeats(processes, remote
 @pytest.mark.parametrize(
     "sampler", [bk.Bootknife(), bk.Poisson(), bk.Subsample(9), bk.Smoothed()], ids=repr
 )
+@pytest.mark.slow_on_jax
 def test_extend_equals_asking_for_more_at_first(xp, sampler):
     short, long = (
         bk.bootstrap(xp.array(X), "mean", sampler=sampler, n_resamples=n, rng=1) for n in (31, 100)

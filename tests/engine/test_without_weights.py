@@ -152,6 +152,7 @@ def test_float32_keeps_its_digits_zeros_and_ties():
 
 
 @pytest.mark.parametrize("design", ["by", "clusters", "shared clusters", "plain"])
+@pytest.mark.slow_on_jax
 def test_wild_fits_and_their_sandwich_errors_come_from_sums(xp, design):
     def answers(array):
         options = {k: array(v) if k == "weights" else v for k, v in DESIGNS[design].items()}

@@ -58,7 +58,7 @@ def test_the_statistic_takes_weights_clusters_and_groups(xp):
 def test_the_statistic_gives_the_same_in_memory_in_a_stream_and_on_dask():
     x, w, options = skewed(24) + 1, 1.0 + ROWS % 4, {"n_resamples": 199, "rng": 1}
     statistic = bk.stats.Ratio(PowerMean(2))
-    expected = boot(bk.paired(x, x[::-1]), statistic, sampler=bk.Poisson(), weights=w)
+    expected = boot(bk.paired(x, x[::-1]), statistic, weights=w)
     stream = bk.Accumulator(statistic, **options).update(
         bk.paired(x[:9], x[:-10:-1]), weights=w[:9]
     )
@@ -98,7 +98,9 @@ def test_a_method_can_draw_the_resamples_again_until_the_data_has_passed():
     with pytest.warns(bk.BootknifeWarning, match="bias"):
         assert boot(normal(24)).interval(Heaviest()).high == bk.draw_weights(24, 199, rng=1).max()
     with pytest.raises(ValueError, match="needs the data again"):
-        bk.Accumulator("mean", rng=1).update(normal(24)).result().interval(Heaviest())
+        bk.Accumulator("mean", sampler=bk.Poisson(), rng=1).update(normal(24)).result().interval(
+            Heaviest()
+        )
 
 
 def test_a_method_given_wrongly_is_refused():

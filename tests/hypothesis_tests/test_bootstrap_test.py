@@ -7,6 +7,7 @@ import bootknife as bk
 from support import close, host, normal, quiet
 
 
+@pytest.mark.slow_on_jax
 def test_a_mean_is_tested_on_data_shifted_to_the_null(xp):
     x = normal(12)
     drawn = (x - x.mean() + 0.4)[bk.draw_indices(12, 999, rng=1)]

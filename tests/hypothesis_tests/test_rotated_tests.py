@@ -28,6 +28,7 @@ def null(data, statistic, **options):
 
 @pytest.mark.parametrize("kind", ["signs", "strata", "independent"])
 @pytest.mark.parametrize("name", ["mean", "median"])
+@pytest.mark.slow_on_jax
 def test_built_ins_equal_a_function_of_the_same_rows(xp, name, kind):
     def data(array):
         return (bk.paired if kind == "signs" else bk.independent)(array(X), array(Y.round(1)))

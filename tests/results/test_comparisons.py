@@ -71,6 +71,7 @@ def test_the_lift_agrees_with_the_delta_method():
     )
 
 
+@pytest.mark.slow_on_jax
 def test_components_and_shared_clusters_are_compared_as_pairs(xp):
     x = skewed(30, 1) + 0.3 * skewed(30, 2, seed=1)
     expected = boot(bk.paired(*x.T), "difference")
@@ -148,6 +149,7 @@ def test_copies_cost_nothing_and_the_first_step_matches_the_intervals(seed, side
     )
 
 
+@pytest.mark.slow_on_jax
 def test_ranks_and_the_chance_of_being_best(xp):
     x = normal(100, 4) + np.array([0, 3, 3.02, -2])
     result = boot(xp.array(x), n_resamples=999)
@@ -234,6 +236,7 @@ def test_a_user_in_two_arms_is_named():
         readout(TABLE.assign(user=user), clusters="user")
 
 
+@pytest.mark.slow_on_jax
 def test_effect_sizes_are_those_of_lakens(xp):
     """Table 3 of Lakens (2013), Frontiers in Psychology 4, 863."""
     a, b = (
@@ -250,6 +253,7 @@ def test_effect_sizes_are_those_of_lakens(xp):
 
 
 @pytest.mark.parametrize("kind", [bk.paired, bk.independent])
+@pytest.mark.slow_on_jax
 def test_cliffs_delta_counts_all_pairs(xp, kind):
     a, b = normal(2, 15).round(1)
     result = boot(kind(xp.array(a), xp.array(b)), s.CliffsDelta())

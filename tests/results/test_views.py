@@ -61,7 +61,7 @@ def stored_objects():
         bk.jackknife(X, "var"),
         bk.expansion(X, "var"),
         bk.permutation_test(X - 1, "mean", n_resamples=99, rng=1),
-        bk.Accumulator("var", n_resamples=99, rng=1).update(X),
+        bk.Accumulator("var", sampler=bk.Poisson(), n_resamples=99, rng=1).update(X),
     ]
 
 

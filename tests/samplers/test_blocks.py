@@ -45,6 +45,7 @@ def test_blocks_are_runs_of_neighbouring_rows():
     assert breaks.mean() == pytest.approx(0.2, rel=0.02)
 
 
+@pytest.mark.slow_on_jax
 def test_the_automatic_length_is_used_and_the_summary_names_the_default_interval(xp):
     x = series(300, 0.8)
     lengths = arch.optimal_block_length(x).iloc[0]

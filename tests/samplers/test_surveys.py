@@ -83,6 +83,7 @@ def test_crossed_weights_are_products_and_add_the_variances(xp):
     assert boot(x, clusters=a).standard_error < 0.85 * variance**0.5
 
 
+@pytest.mark.slow_on_jax
 def test_nested_clusters_are_drawn_at_every_level(xp):
     x, (litter, animal) = normal(12, 4), np.indices((12, 4))
     result = boot(

@@ -208,6 +208,7 @@ def test_two_models_are_compared_on_the_same_rows():
 
 
 @pytest.mark.parametrize("score", [s.RocAuc(), s.AveragePrecision(), s.Recall()], ids=repr)
+@pytest.mark.slow_on_jax
 def test_a_resample_of_one_class_is_reported_and_strata_cure_it(xp, score):
     y, guess = np.arange(12) < 2, np.arange(12) % 2 * 1.0
     data, lost = bk.paired(xp.array(y), xp.array(guess)), bk.draw_weights(12, 200, rng=1) @ y == 0

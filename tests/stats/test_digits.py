@@ -200,6 +200,7 @@ def test_a_score_never_leaves_its_range(xp, sampler, weights):
 
 
 @pytest.mark.parametrize("n", [12, 20_000])
+@pytest.mark.slow_on_jax
 def test_a_resample_of_zeros_has_a_mean_of_exactly_zero(xp, n):
     x = np.where(np.arange(n) < 2, 0.7, 0.0)
     empty = bk.draw_weights(n, 60, rng=1)[:, :2].sum(axis=1) == 0

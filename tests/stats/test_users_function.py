@@ -17,6 +17,7 @@ from support import boot, close, host, normal, quiet, skewed, stream
 
 X = skewed(24)
 SETTING = {"power": 1.0}
+SLOWLY_JAX = pytest.param(jnp.asarray, marks=pytest.mark.thorough)
 
 
 def reads_the_setting(v):
@@ -63,7 +64,7 @@ def test_jax_sees_a_changed_array_and_a_changed_subclass():
             close(boot(jnp.asarray(X), statistic, 9).estimate, X @ factors, 1e-5)
 
 
-@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("array", [np.asarray, SLOWLY_JAX])
 def test_later_calls_see_a_loop_variable_as_it_was(array):
     def moment(v):
         return (v**power).mean()
@@ -262,7 +263,7 @@ def test_each_copy_of_a_cluster_arrives_whole_and_in_order():
     assert found.replicates.all()
 
 
-@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("array", [np.asarray, SLOWLY_JAX])
 def test_the_default_interval_does_without_a_jackknife_that_fails(array):
     result = boot(array(X), lambda v: v.reshape(4, 6).mean(), 999)
     with pytest.warns(bk.BootknifeWarning, match="does without its acceleration"):

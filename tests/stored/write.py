@@ -121,7 +121,11 @@ def of_features():
     for of in (bk.Bootknife(), bk.Ordinary(), bk.Poisson(), bk.Bayesian()):
         yield f"rotated {of}", boot(large, sampler=bk.Rotated(of))
     yield "rotated median", boot(large, "median")
-    metrics = {"x": s.Mean().on("x"), "middle": s.Median().on("y"), "per": s.Mean().on("x").per("c")}
+    metrics = {
+        "x": s.Mean().on("x"),
+        "middle": s.Median().on("y"),
+        "per": s.Mean().on("x").per("c"),
+    }
     table = COLUMNS | {"g": ROWS // 2 % 2}
     result = boot(table, metrics, by="g")
     yield from [("metrics", result), ("contrast", result.contrast(0)), ("picked", result["x"])]

@@ -41,6 +41,7 @@ def test_any_cutting_gives_the_in_memory_replicates(case, cuts, sampler):
     close(stream.result().replicates, expected.replicates, 1e-6, 1e-8)
 
 
+@pytest.mark.slow_on_jax
 def test_clusters_and_groups_may_span_chunks_on_every_backend(xp):
     labels = {"clusters": np.array([f"u{i % 31}" for i in range(120)]), "by": np.arange(120) // 50}
     stream = bk.Accumulator("std", sampler=bk.Poisson(), **OPTIONS)

@@ -25,6 +25,7 @@ def scanned(start, batches=PADDED, masks=MASK):
 
 
 @pytest.mark.parametrize("statistic", ["correlation", "sum"])
+@pytest.mark.compiles
 def test_a_scan_equals_a_stream_of_the_rows_that_count(statistic):
     with jax.enable_x64():
         start = empty(statistic)

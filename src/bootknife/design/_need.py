@@ -35,7 +35,9 @@ class Need:
         for key, child in zip(tree.keys, tree.children, strict=True):
             spans[key], first = (slice(first, first + child.size), child), first + child.size
         (own, child), mask = spans[self.key], spans.get(self.mask_key)
-        present = None if mask is None else part.arrays[mask[0].start] != 0
+        present = (
+            None if mask is None else part.be.xp.astype(part.arrays[mask[0].start], part.be.xp.bool)
+        )
         found = replace(
             part,
             arrays=part.arrays[own],

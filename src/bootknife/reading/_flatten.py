@@ -9,11 +9,16 @@ from ..design._tree import Tree
 from ._inputs import Independent, Paired, Tallied
 
 
+def _has_items(x: Data) -> bool:
+    sized = hasattr(x, "__len__") or getattr(x, "ndim", 0) > 0  # the array API has no len()
+    return sized and not isinstance(x, str)
+
+
 def flatten(x: Data, leaves: list[Data]) -> Tree:
     """Append the leaves of `x` to `leaves`. A list, or a tuple of numbers, is one leaf."""
     if isinstance(x, dict):
         return Tree(dict, tuple(flatten(item, leaves) for item in x.values()), tuple(x))
-    if isinstance(x, tuple) and any(hasattr(i, "__len__") and not isinstance(i, str) for i in x):
+    if isinstance(x, tuple) and any(map(_has_items, x)):
         return Tree(type(x), tuple(flatten(item, leaves) for item in x))
     jax: Namespace = sys.modules.get("jax")
     if jax is not None and x is not None and not isinstance(x, list | tuple | Paired | Independent):
