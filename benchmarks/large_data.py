@@ -91,7 +91,7 @@ def lost_worker(paths: list[Path]) -> str:
             timer.join()
             assert client.run(os.getpid).get(victim) != pid
         changes.append(np.max(np.abs(np.subtract(found, expected)) / np.ptp(expected)))
-    return f"With a worker killed halfway, the ends moved by {max(changes):.0e} of the width."
+    return f"With a worker killed halfway, the ends moved by {max(changes):.1g} of the width."
 
 
 def tallied_test(users: int) -> object:
