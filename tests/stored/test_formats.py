@@ -29,7 +29,9 @@ def cases():
     for path in sorted(HERE.glob("format_*/*.pickle.gz")):
         library, file = path.name.partition(".")[0], path.relative_to(HERE).as_posix()
         if library not in ON_REQUEST or ON_REQUEST[library] in BACKENDS:
-            yield from ((file, name) for name in records(file))
+            # Format 1's are stored again as format 2, so JAX compiles both in those.
+            marks = [pytest.mark.thorough] if file == "format_2/jax.pickle.gz" else []
+            yield from (pytest.param(file, name, marks=marks) for name in records(file))
 
 
 def names_in(packed):
