@@ -17,6 +17,7 @@ from support import boot, close, host, normal, quiet, stream
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow_on_jax
 def test_infinite_replicates_are_ranked(xp, sign):
     cases, controls = 2 * sign * (np.arange(80) < 9), 1.0 * (np.arange(80) < 2)
     with pytest.warns(bk.BootknifeWarning, match="but infinite"):
@@ -64,6 +65,7 @@ def test_a_parametric_interval_covers_when_the_model_is_true(family, law, statis
     assert 0.92 < coverage(result) < 0.98 and coverage(about_the_estimate) < 0.9
 
 
+@pytest.mark.slow_on_jax
 def test_the_parametric_bias_is_about_the_models_own_value(xp):
     x = np.array([0.0, 9] * 10)
     result = boot(xp.array(x), "var", 4000, sampler=bk.Parametric("poisson"))

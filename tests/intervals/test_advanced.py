@@ -153,6 +153,7 @@ def test_prepivoting_brings_the_basic_interval_nearer_to_students():
         assert abs(found / student - 1) < 0.07 < 1 - plain / student
 
 
+@pytest.mark.slow_on_jax
 def test_depth_two_is_the_same_on_every_backend(xp):
     options = {"n_inner": 9, "depth": 2, "confidence_level": 0.3}
     found, expected = (

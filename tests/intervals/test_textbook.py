@@ -29,6 +29,7 @@ def test_estimates_and_intervals_match_r(name):
 
 
 @pytest.mark.parametrize("name", R_NAMES[:3])
+@pytest.mark.slow_on_jax
 def test_abc_matches_r_to_four_digits(xp, name):
     data, statistic, r = r_case(name, xp.array)
     close(bk.bootstrap(data, statistic, n_resamples=1, rng=1).interval("abc"), r["abc"], 2e-5)

@@ -48,6 +48,7 @@ def test_replicate_weights_give_the_replicates():
 
 @pytest.mark.parametrize("statistic", ["sum", "median"])
 @pytest.mark.parametrize("n", [60, 5200])
+@pytest.mark.slow_on_jax
 def test_a_finite_population_shrinks_the_weights(xp, n, statistic):
     x, stratum, domain = normal(n), np.arange(n) % 2, np.arange(n) % 3
     result = boot(
@@ -70,6 +71,7 @@ def test_a_rates_interval_allows_for_the_population():
     assert half / whole == pytest.approx(0.5**0.5, rel=0.02)
 
 
+@pytest.mark.slow_on_jax
 def test_crossed_weights_are_products_and_add_the_variances(xp):
     a, b = (x.ravel() for x in np.indices((30, 20)))
     x = normal(30)[a] + normal(20, seed=1)[b]

@@ -103,6 +103,7 @@ def test_metrics_of_independent_samples():
     close(each.estimate[2], -EVENTS.groupby("arm").spend.std(ddof=0).diff()["b"])
 
 
+@pytest.mark.slow_on_jax
 def test_functions_may_return_dicts(xp):
     x, m = xp.array(EVENTS.spend.to_numpy()), xp.module
     for statistic in (

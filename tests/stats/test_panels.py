@@ -80,6 +80,7 @@ def test_two_way_clusters_are_near_statsmodels():
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.slow_on_jax
 def test_the_jackknife_form_equals_refitting(xp, clustered):
     n, null = 12 if clustered else 6, 0.3
     unit = np.array([0, 0, 0, 1, 1, 2, 2, 3, 4, 4, 5, 5]) if clustered else np.arange(6)

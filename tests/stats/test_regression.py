@@ -103,6 +103,7 @@ def test_a_resample_that_loses_a_category_is_reported_and_the_remedies_work(xp):
         ).any()
 
 
+@pytest.mark.slow_on_jax
 def test_exactly_the_separated_resamples_are_reported(xp):
     x, y = np.arange(12.0), np.array([0, 0, 0, 1, 0, 0, 1, 1, 0, 1, 1, 1.0])
     with pytest.warns(bk.BootknifeWarning, match="separated"):

@@ -118,6 +118,7 @@ def test_scores_take_designs_and_differences(score, data):
 @pytest.mark.parametrize(
     "score", [s.F1("macro"), s.Precision("weighted"), s.MCC(), s.Recall("per-class")], ids=str
 )
+@pytest.mark.slow_on_jax
 def test_many_classes_give_what_few_do(xp, score, monkeypatch):
     def answers():
         data = bk.paired(xp.array(np.tile(TRUE, 2)), xp.array(np.tile(PROBA.argmax(1), 2)))

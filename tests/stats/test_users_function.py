@@ -89,7 +89,7 @@ def test_a_stream_sees_a_loop_variable_as_it_was():
     close(streams[0].update(X).result().estimate, X.mean())
 
 
-@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize("array", [np.asarray, SLOWLY_JAX])
 def test_a_function_whose_state_has_changed_is_refused(array, monkeypatch):
     result = boot(array(X), reads_the_setting)
     monkeypatch.setitem(SETTING, "power", 2.0)

@@ -54,6 +54,7 @@ def test_a_hundred_million_users_a_side_give_the_normal_interval(xp):
     )
 
 
+@pytest.mark.slow_on_jax
 def test_tallied_pairs_are_the_same_on_every_backend(xp):
     found, expected = (
         bk.bootstrap(
